@@ -1,0 +1,52 @@
+PYTHON ?= python3
+PORT ?= 8000
+BIN := .venv/bin
+
+.PHONY: demo test test-tooling lint lock bench survival mutants
+
+demo: .venv/demo.stamp
+	@$(BIN)/python -m project.demo --port $(PORT)
+
+# On SQLite, unless DATABASE_URL is set.
+test: .venv/dev.stamp
+	$(BIN)/pytest -n 2 $(ARGS)
+
+# Needs npm, Chromium and nginx.
+test-tooling: .venv/dev.stamp tests/node/node_modules/.stamp
+	$(BIN)/pytest -n 2 -m tooling $(ARGS)
+
+lint: .venv/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+	$(BIN)/python manage.py makemigrations --check --dry-run
+
+# Needs PostgreSQL and wrk. See docs/performance.md.
+bench: .venv/dev.stamp
+	$(BIN)/python -m benchmarks $(ARGS)
+
+# The long forms of the race, fault, model and fuzz tests, on the database in DATABASE_URL.
+survival: .venv/dev.stamp
+	SURVIVAL=long $(BIN)/pytest -m '' tests/survival $(ARGS)
+
+# Breaks each security check in a copy of the source, and expects a test to notice.
+mutants: .venv/dev.stamp
+	$(BIN)/python -m tests.mutants
+
+lock: .venv/dev.stamp
+	for name in dev demo; do \
+	  $(BIN)/uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate \
+	    requirements/$$name.in -o requirements/$$name.txt || exit; \
+	done
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/%.stamp: requirements/%.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -r $<
+	@touch $@
+
+tests/node/node_modules/.stamp: tests/node/package-lock.json
+	cd tests/node && npm ci --no-audit --no-fund
+	@touch $@

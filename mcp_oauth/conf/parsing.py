@@ -1,0 +1,125 @@
+"""From the MCP_OAUTH dict to a Config. The defaults stand here."""
+
+from ipaddress import IPv4Network, IPv6Network, ip_network
+
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
+from cryptography.hazmat.primitives.serialization import load_pem_private_key
+from django.views.decorators.debug import sensitive_variables
+
+from mcp_oauth import uris
+from mcp_oauth.conf.providers import read_providers
+from mcp_oauth.conf.reader import Reader, is_string_list
+from mcp_oauth.conf.resources import read_implied_scopes, read_resources, read_scopes
+from mcp_oauth.conf.types import ALGORITHMS, Config, PrivateKey, algorithm_of
+
+HOUR = 3600
+DAY = 24 * HOUR
+_APP_SCHEMES = ("cursor", "vscode", "vscode-insiders", "windsurf", "zed")
+# A browser runs these, reads them from disk or sends them in the clear. No setting allows them.
+UNSAFE_SCHEMES = frozenset(
+    {"about", "blob", "data", "file", "ftp", "http", "javascript", "vbscript", "view-source", "ws"}
+)
+
+
+@sensitive_variables()
+def parse(raw: object) -> tuple[Config, list[tuple[str, str]]]:
+    read = Reader(raw, "MCP_OAUTH", [])
+    return read_config(read), read.problems
+
+
+def read_config(read: Reader) -> Config:
+    read.require("ISSUER", "Set it to the site's public URL, such as 'https://example.com'.")
+    issuer = read.url("ISSUER")
+    long_session = read.choice("PROFILE", "standard", ("standard", "long-session")) != "standard"
+    scopes = read_scopes(read)
+    upstreams = read_providers(read)
+    signing_key = _signing_key(read)
+    config = Config(
+        issuer=issuer,
+        resources=read_resources(read, issuer, scopes, upstreams),
+        scopes=scopes,
+        implied_scopes=read_implied_scopes(read, scopes),
+        access_token_seconds=read.number("ACCESS_TOKEN_SECONDS", 7 * DAY if long_session else HOUR),
+        refresh_token_seconds=read.number("REFRESH_TOKEN_SECONDS", 30 * DAY),
+        code_seconds=read.number("CODE_SECONDS", 300),
+        family_seconds=read.limit("FAMILY_SECONDS", None),
+        refresh_grace_seconds=read.number("REFRESH_GRACE_SECONDS", 0, or_zero=True),
+        sliding_expiry=read.flag("SLIDING_EXPIRY", long_session),
+        access_token_format=read.choice("ACCESS_TOKEN_FORMAT", "jwt", ("jwt", "opaque")),
+        signing_algorithm=_signing_algorithm(read, signing_key),
+        signing_key=signing_key,
+        encryption_keys=_encryption_keys(read),
+        dynamic_registration=read.flag("DYNAMIC_REGISTRATION", True),
+        registrations_per_hour=read.number("REGISTRATIONS_PER_HOUR", 600),
+        redirect_schemes=_redirect_schemes(read),
+        metadata_documents=read.flag("METADATA_DOCUMENTS", True),
+        metadata_document_hosts=read.strings("METADATA_DOCUMENT_HOSTS", ("*",)),
+        pinned_documents=read.mapping("PINNED_DOCUMENTS"),
+        allowed_origins=_allowed_origins(read),
+        can_authorize=read.function("CAN_AUTHORIZE"),
+        trusted_proxies=_trusted_proxies(read),
+        revoke_on_password_change=read.flag("REVOKE_ON_PASSWORD_CHANGE", True),
+        retention_seconds=read.number("RETENTION_SECONDS", 30 * DAY),
+        hide_dot_admin=read.flag("HIDE_DOT_ADMIN", False),
+        upstreams=upstreams,
+        upstream_idle_seconds=read.limit("UPSTREAM_IDLE_SECONDS", 2 * HOUR),
+        upstream_token_endpoint=read.flag("UPSTREAM_TOKEN_ENDPOINT", False),
+    )
+    read.reject_unknown_keys()
+    return config
+
+
+def _signing_key(read: Reader) -> PrivateKey | None:
+    pem = read.get("SIGNING_KEY", None, lambda value: isinstance(value, str | bytes), "PEM text")
+    if pem is None:
+        return None
+    try:
+        key = load_pem_private_key(pem.encode() if isinstance(pem, str) else pem, password=None)
+    except (ValueError, TypeError, UnsupportedAlgorithm):
+        key = None
+    if isinstance(key, PrivateKey) and not (isinstance(key, RSAPrivateKey) and key.key_size < 2048):
+        return key
+    read.fail(
+        "SIGNING_KEY",
+        "is not a usable private key",
+        "Give the text of an unencrypted PEM: RSA of 2048 bits or more, or Ed25519.",
+    )
+    return None
+
+
+def _signing_algorithm(read: Reader, key: PrivateKey | None) -> str:
+    algorithm = read.choice("SIGNING_ALGORITHM", algorithm_of(key) if key else "RS256", ALGORITHMS)
+    if key and algorithm != algorithm_of(key):
+        read.fail("SIGNING_ALGORITHM", "does not fit SIGNING_KEY", "Remove it; the key decides.")
+    return algorithm
+
+
+def _encryption_keys(read: Reader) -> tuple[str, ...]:
+    keys = read.strings("ENCRYPTION_KEYS")
+    if any(len(key) < 32 for key in keys):
+        read.fail("ENCRYPTION_KEYS", "holds a short key", "Use 32 random characters or more.")
+    return keys
+
+
+def _redirect_schemes(read: Reader) -> tuple[str, ...]:
+    schemes = tuple(each.lower() for each in read.strings("REDIRECT_SCHEMES", _APP_SCHEMES))
+    if unsafe := UNSAFE_SCHEMES.intersection(schemes):
+        read.fail("REDIRECT_SCHEMES", f"lists {min(unsafe)!r}", "List only the schemes of apps.")
+    return schemes
+
+
+def _allowed_origins(read: Reader) -> tuple[str, ...] | None:
+    def valid(value: list[str]) -> bool:
+        return is_string_list(value) and all(uris.canonical(v) == uris.origin(v) for v in value)
+
+    origins = read.get("ALLOWED_ORIGINS", None, valid, "a list like ['https://app.example.com']")
+    return None if origins is None else tuple(uris.origin(each) for each in origins)
+
+
+def _trusted_proxies(read: Reader) -> tuple[IPv4Network | IPv6Network, ...]:
+    try:
+        return tuple(ip_network(each, strict=False) for each in read.strings("TRUSTED_PROXIES"))
+    except ValueError as error:
+        read.fail("TRUSTED_PROXIES", f"is not valid ({error})", "Give addresses or networks.")
+        return ()

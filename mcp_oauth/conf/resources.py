@@ -1,0 +1,95 @@
+"""Reading SCOPES, DEFAULT_SCOPES, IMPLIED_SCOPES and RESOURCES."""
+
+import re
+from collections.abc import Iterable, Mapping
+
+from django.utils.translation import gettext_lazy as _
+
+from mcp_oauth import uris
+from mcp_oauth.conf.reader import Reader, is_string_list
+from mcp_oauth.conf.types import Provider, Resource
+
+# RFC 6749 §3.3, less the comma and the plus sign, which clients use as separators.
+_SCOPE_NAME = re.compile(r"[\x21\x23-\x2a\x2d-\x5b\x5d-\x7e]+")
+_MAX_URL_LENGTH = 255
+
+
+def read_scopes(read: Reader) -> Mapping[str, object]:
+    scopes = read.mapping("SCOPES", {"mcp": _("Use this server's tools on your behalf")})
+    if not scopes or not all(_SCOPE_NAME.fullmatch(name) for name in scopes):
+        remedy = "Give at least one name, in ASCII without blanks, quotes, commas or plus signs."
+        read.fail("SCOPES", "is empty or has a bad name", remedy)
+    return scopes
+
+
+def read_implied_scopes(read: Reader, scopes: Mapping[str, object]) -> dict[str, tuple[str, ...]]:
+    implied = read.mapping("IMPLIED_SCOPES")
+    if not all(is_string_list(names) for names in implied.values()):
+        read.fail("IMPLIED_SCOPES", "is not valid", "Map each scope to a list of scopes.")
+        return {}
+    for name, names in implied.items():
+        _check_declared(read, "IMPLIED_SCOPES", [name, *names], scopes)
+    return {name: tuple(names) for name, names in implied.items()}
+
+
+def read_resources(
+    read: Reader, issuer: str, scopes: Mapping[str, object], upstreams: Mapping[str, Provider]
+) -> tuple[Resource, ...]:
+    defaults = read.strings("DEFAULT_SCOPES", tuple(scopes)[:1])
+    _check_declared(read, "DEFAULT_SCOPES", defaults, scopes)
+    if scopes and not defaults:
+        read.fail("DEFAULT_SCOPES", "is empty", "Name what a client gets when it asks for nothing.")
+    entries = read.get(
+        "RESOURCES",
+        [issuer.rstrip("/") + "/mcp"] if issuer else [],
+        lambda value: isinstance(value, list | tuple) and value,
+        "a list of one or more URLs or dicts",
+    )
+    resources = []
+    for index, entry in enumerate(entries):
+        child = read.child({"URL": entry} if isinstance(entry, str) else entry, "RESOURCES", index)
+        resources.append(_resource(child, scopes, defaults, upstreams))
+    spellings = [uris.canonical(each.url) for each in resources if each.url]
+    if len(set(spellings)) < len(spellings):
+        read.fail("RESOURCES", "lists a URL twice", "Remove one; spelling does not set them apart.")
+    return tuple(resources)
+
+
+def _resource(
+    read: Reader,
+    scopes: Mapping[str, object],
+    defaults: tuple[str, ...],
+    upstreams: Mapping[str, Provider],
+) -> Resource:
+    def is_web_url(value: object) -> bool:
+        return isinstance(value, str) and bool(uris.origin(value))
+
+    read.require("URL", "Give the URL that clients connect to.")
+    url = read.url("URL")
+    if len(url) > _MAX_URL_LENGTH:
+        read.fail("URL", "is too long", f"Keep it to {_MAX_URL_LENGTH} characters.")
+    own = read.strings("SCOPES", tuple(scopes))
+    _check_declared(read, "SCOPES", own, scopes)
+    if scopes and not own:
+        read.fail("SCOPES", "is empty", "Name at least one scope, or remove the key.")
+    upstream = read.text("UPSTREAM")
+    if upstream and upstream not in upstreams:
+        read.fail("UPSTREAM", f"names {upstream!r}", "Add that provider to UPSTREAMS.")
+    resource = Resource(
+        url=url,
+        name=read.get("NAME", "", lambda value: value is not None, "a name"),
+        scopes=own,
+        default_scopes=tuple(name for name in defaults if name in own) or own[:1],
+        upstream=upstreams.get(upstream),
+        backend=read.get("BACKEND", "", is_web_url, "an http or https URL with no user name"),
+    )
+    read.reject_unknown_keys()
+    return resource
+
+
+def _check_declared(
+    read: Reader, key: str, names: Iterable[str], scopes: Mapping[str, object]
+) -> None:
+    for name in names:
+        if name not in scopes:
+            read.fail(key, f"names the unknown scope {name!r}", "Add it to MCP_OAUTH['SCOPES'].")

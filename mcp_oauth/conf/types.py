@@ -1,0 +1,109 @@
+"""The shape of the settings once they are read. docs/settings.md describes each."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from ipaddress import IPv4Network, IPv6Network
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
+from django.urls import reverse
+
+from mcp_oauth import uris
+
+PrivateKey = RSAPrivateKey | Ed25519PrivateKey
+ALGORITHMS = ("RS256", "EdDSA")
+
+
+def algorithm_of(key: PrivateKey) -> str:
+    return "RS256" if isinstance(key, RSAPrivateKey) else "EdDSA"
+
+
+@dataclass(frozen=True, eq=False)
+class Provider:
+    name: str
+    preset: str
+    client_id: str
+    client_secret: str = field(repr=False)
+    scopes: tuple[str, ...]
+    issuer: str
+    authorize_url: str
+    token_url: str
+    userinfo_url: str
+    auth_method: str
+    authorize_params: Mapping[str, str]
+    sign_in: bool
+    admit: Callable[..., object] | None
+
+
+@dataclass(frozen=True)
+class Resource:
+    url: str
+    name: str
+    scopes: tuple[str, ...]
+    default_scopes: tuple[str, ...]
+    upstream: Provider | None
+    backend: str
+
+    @cached_property
+    def path(self) -> str:
+        """As Django shows it in request.path, without a final slash."""
+        return unquote(urlsplit(self.url).path).rstrip("/")
+
+    @cached_property
+    def metadata_url(self) -> str:
+        path = urlsplit(self.url).path
+        suffix = "" if path == "/" else path  # RFC 9728 §3.1
+        return f"{uris.origin(self.url)}/.well-known/oauth-protected-resource{suffix}"
+
+    def is_on(self, host: str) -> bool:
+        return uris.origin(self.url) == uris.origin(f"{urlsplit(self.url).scheme}://{host}")
+
+
+@dataclass(frozen=True)
+class Config:
+    issuer: str
+    resources: tuple[Resource, ...]
+    scopes: Mapping[str, object]
+    implied_scopes: Mapping[str, tuple[str, ...]]
+    access_token_seconds: float
+    refresh_token_seconds: float
+    code_seconds: float
+    family_seconds: float | None
+    refresh_grace_seconds: float
+    sliding_expiry: bool
+    access_token_format: str
+    signing_algorithm: str
+    signing_key: PrivateKey | None = field(repr=False)
+    encryption_keys: tuple[str, ...] = field(repr=False)
+    dynamic_registration: bool
+    registrations_per_hour: float
+    redirect_schemes: tuple[str, ...]
+    metadata_documents: bool
+    metadata_document_hosts: tuple[str, ...]
+    pinned_documents: Mapping[str, Mapping[str, Any]]
+    allowed_origins: tuple[str, ...] | None
+    can_authorize: Callable[..., object] | None
+    trusted_proxies: tuple[IPv4Network | IPv6Network, ...]
+    revoke_on_password_change: bool
+    retention_seconds: float
+    hide_dot_admin: bool
+    upstreams: Mapping[str, Provider]
+    upstream_idle_seconds: float | None
+    upstream_token_endpoint: bool
+
+    def resource(self, url: str) -> Resource | None:
+        """The configured resource that `url` names, however it is spelled."""
+        return self._by_url.get(url) or self._by_url.get(uris.canonical(url))
+
+    def endpoint(self, name: str) -> str:
+        """The public URL of one of our routes. The Host header has no say in it."""
+        return uris.origin(self.issuer) + reverse(f"mcp_oauth:{name}")
+
+    @cached_property
+    def _by_url(self) -> dict[str | None, Resource]:
+        return {
+            key: each for each in self.resources for key in (each.url, uris.canonical(each.url))
+        }

@@ -1,0 +1,41 @@
+"""What all of our models share."""
+
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from django.apps import apps
+from django.db import models, router, transaction
+from django.db.backends.base.base import BaseDatabaseWrapper
+
+M = TypeVar("M", bound=models.Model)
+
+if TYPE_CHECKING:
+    CharField = models.CharField[str, str]
+else:
+    CharField = models.CharField
+
+
+def database() -> str:
+    return router.db_for_write(apps.get_model("mcp_oauth", "Token"))
+
+
+def atomic() -> transaction.Atomic:
+    """Begin with a write: SQLite fails at once, without waiting, when a reader turns writer."""
+    return transaction.atomic(using=database())
+
+
+class PrimaryQuerySet(models.QuerySet[M]):
+    """Reads where it writes, since a lagging replica would bring revoked tokens back."""
+
+    @property
+    def db(self) -> str:
+        return getattr(self, "_db", None) or router.db_for_write(self.model)
+
+
+class ExactCharField(CharField):
+    """Compared case by case on MariaDB and MySQL too."""
+
+    def db_parameters(self, connection: BaseDatabaseWrapper) -> Any:
+        parameters = super().db_parameters(connection)
+        if connection.vendor == "mysql":
+            return {**parameters, "collation": "utf8mb4_bin"}
+        return parameters

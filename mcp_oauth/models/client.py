@@ -1,0 +1,166 @@
+import hashlib
+import secrets
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+from django.contrib.auth.hashers import check_password
+from django.core.validators import MaxValueValidator, MinValueValidator
+from django.db import models
+from django.utils.crypto import constant_time_compare
+from django.utils.translation import gettext_lazy as _
+from oauth2_provider.generators import generate_client_id
+from oauth2_provider.models import AbstractApplication, ClientSecretField
+
+from mcp_oauth.conf import Resource, get_config
+from mcp_oauth.models.base import ExactCharField, PrimaryQuerySet
+
+_DIGEST_PREFIX = "digest:"
+_AT_MOST_TEN_YEARS = MaxValueValidator(10 * 365 * 86400)
+
+
+def _stored_form(secret: str) -> str:
+    return _DIGEST_PREFIX + hashlib.sha256(secret.encode()).hexdigest()
+
+
+def interactive_grants() -> list[str]:
+    return ["authorization_code", "refresh_token"]
+
+
+class SecretField(ClientSecretField):
+    """Holds the digest of a generated secret. Any other text goes through the password hasher."""
+
+    def pre_save(self, model_instance: models.Model, add: bool) -> Any:
+        secret = getattr(model_instance, self.attname)
+        if not secret or secret.startswith(_DIGEST_PREFIX):
+            return secret
+        return super().pre_save(model_instance, add)  # type: ignore[no-untyped-call]
+
+
+@dataclass(frozen=True)
+class Policy:
+    """The site's token settings with one client's overrides applied."""
+
+    access_lifetime: timedelta
+    family_lifetime: timedelta | None
+    grace: timedelta
+    sliding: bool
+
+
+class Client(AbstractApplication):
+    class AuthMethod(models.TextChoices):
+        NONE = "none", _("None (public client)")
+        SECRET_BASIC = "client_secret_basic", _("Secret, in the Authorization header")
+        SECRET_POST = "client_secret_post", _("Secret, in the form")
+        PRIVATE_KEY_JWT = "private_key_jwt", _("Signed assertion (private_key_jwt)")
+
+    client_id = ExactCharField(
+        _("client ID"), max_length=255, unique=True, default=generate_client_id
+    )
+    client_secret = SecretField(max_length=255, blank=True, editable=False)
+    hash_client_secret = None  # type: ignore[assignment]  # A plain secret is never stored.
+    auth_method = models.CharField(
+        _("authentication"), max_length=32, choices=AuthMethod, default=AuthMethod.SECRET_BASIC
+    )
+    assertion_optional = models.BooleanField(default=False, editable=False)
+    jwks = models.JSONField(_("public keys (JWKS)"), default=dict, blank=True)
+    jwks_uri = models.TextField(_("JWKS URL"), blank=True)
+    jwks_expires_at = models.DateTimeField(null=True, editable=False)
+    grant_types = models.JSONField(default=interactive_grants, blank=True)
+    metadata = models.JSONField(default=dict, editable=False)
+
+    authorized_at = models.DateTimeField(_("first authorized"), null=True, editable=False)
+    last_used_at = models.DateTimeField(_("last used"), null=True, editable=False)
+    disabled = models.BooleanField(
+        _("disabled"), default=False, help_text=_("Its tokens stop working until it is enabled.")
+    )
+
+    allowed_resources = models.JSONField(default=list, blank=True)
+    allowed_scopes = models.JSONField(default=list, blank=True)
+    can_introspect = models.BooleanField(_("may introspect tokens"), default=False)
+    can_fetch_upstream_tokens = models.BooleanField(_("may fetch upstream tokens"), default=False)
+
+    access_token_seconds = models.PositiveIntegerField(
+        null=True, blank=True, validators=[MinValueValidator(1), _AT_MOST_TEN_YEARS]
+    )
+    family_seconds = models.PositiveIntegerField(
+        _("absolute lifetime in seconds"),
+        null=True,
+        blank=True,
+        validators=[MinValueValidator(1), _AT_MOST_TEN_YEARS],
+    )
+    refresh_grace_seconds = models.PositiveIntegerField(
+        null=True, blank=True, validators=[_AT_MOST_TEN_YEARS]
+    )
+    sliding_expiry = models.BooleanField(null=True, blank=True)
+    reusable_refresh_token = models.BooleanField(
+        default=False, help_text=_("Never rotate it. For confidential clients only.")
+    )
+
+    objects = PrimaryQuerySet["Client"].as_manager()
+
+    class Meta:
+        verbose_name = _("client")
+        verbose_name_plural = _("clients")
+        indexes = [models.Index(fields=["authorized_at", "created"], name="mcp_client_unused")]
+
+    def save(self, *args: Any, **kwargs: Any) -> None:
+        self.client_type = self.CLIENT_CONFIDENTIAL if self.is_confidential else self.CLIENT_PUBLIC
+        self.authorization_grant_type = (
+            self.GRANT_AUTHORIZATION_CODE
+            if "authorization_code" in self.grant_types
+            else self.GRANT_CLIENT_CREDENTIALS
+        )
+        super().save(*args, **kwargs)
+
+    def clean(self) -> None:
+        """DOT's rules follow the host's OAUTH2_PROVIDER; ours are in clients.operator."""
+
+    get_absolute_url = None  # type: ignore[assignment]  # DOT's page cannot show this model.
+
+    @property
+    def is_confidential(self) -> bool:
+        return self.auth_method != self.AuthMethod.NONE and not self.assertion_optional
+
+    @property
+    def uses_secret(self) -> bool:
+        return self.auth_method in (self.AuthMethod.SECRET_BASIC, self.AuthMethod.SECRET_POST)
+
+    @property
+    def is_operator_made(self) -> bool:
+        return self.registration_source == self.RegistrationSource.MANUAL
+
+    @property
+    def is_document(self) -> bool:
+        return self.registration_source == self.RegistrationSource.CIMD
+
+    @property
+    def policy(self) -> Policy:
+        site = get_config()
+        grace, sliding = self.refresh_grace_seconds, self.sliding_expiry
+        family = self.family_seconds or site.family_seconds
+        return Policy(
+            access_lifetime=timedelta(
+                seconds=self.access_token_seconds or site.access_token_seconds
+            ),
+            family_lifetime=timedelta(seconds=family) if family else None,
+            grace=timedelta(seconds=site.refresh_grace_seconds if grace is None else grace),
+            sliding=site.sliding_expiry if sliding is None else sliding,
+        )
+
+    def is_bound_to(self, resource: Resource) -> bool:
+        """Whether the operator named this resource for the client."""
+        return any(get_config().resource(url) == resource for url in self.allowed_resources)
+
+    def may_use(self, resource: Resource) -> bool:
+        return not self.allowed_resources or self.is_bound_to(resource)
+
+    def generate_secret(self) -> str:
+        secret = secrets.token_urlsafe(32)
+        self.client_secret = _stored_form(secret)
+        return secret
+
+    def secret_matches(self, secret: str) -> bool:
+        if self.client_secret.startswith(_DIGEST_PREFIX):
+            return constant_time_compare(self.client_secret, _stored_form(secret))
+        return bool(self.client_secret) and check_password(secret, self.client_secret)

@@ -1,0 +1,91 @@
+from django.conf import settings
+from django.db import models
+from django.utils import timezone
+from django.utils.translation import gettext_lazy as _
+
+from mcp_oauth.models.base import ExactCharField, PrimaryQuerySet
+from mcp_oauth.models.family import Ending
+from mcp_oauth.reasons import Reason
+
+_OTHER_CODES = {
+    "consented": _("The user gave consent."),
+    "code_redeemed": _("The client received its first tokens."),
+    "rotated": _("The client refreshed its tokens."),
+    "within_grace": _("A used refresh token was accepted within the grace window."),
+    "reused": _("The client refreshed with its reusable token."),
+    "api_key": _("An API key was created."),
+    "client_credentials": _("The client received a token for itself."),
+    "document_seen": _("A client's metadata document was read for the first time."),
+    "self_registered": _("A client registered itself."),
+    "made_by_operator": _("An operator created a client."),
+}
+
+
+def explain(code: str) -> tuple[str, str]:
+    """A reason code in words, and what to do about it."""
+    if reason := Reason.__members__.get(code.upper()):
+        return reason.summary, reason.advice
+    if code in Ending.values:
+        return str(Ending(code).label), ""
+    return str(_OTHER_CODES.get(code, code.replace("_", " ").capitalize() + ".")), ""
+
+
+class AuditEvent(models.Model):
+    """Names its family and client by value, because it outlives them."""
+
+    class Kind(models.TextChoices):
+        REGISTRATION = "registration", _("Registration")
+        CONSENT = "consent", _("Consent")
+        ISSUE = "issue", _("Issue")
+        REFRESH = "refresh", _("Refresh")
+        REPLAY = "replay", _("Replay")
+        REVOCATION = "revocation", _("Revocation")
+        KEY = "key", _("Key change")
+        REFUSAL = "refusal", _("Refusal")
+        REAPING = "reaping", _("Reaping")
+
+    created = models.DateTimeField(_("time"), default=timezone.now, db_index=True)
+    kind = models.CharField(_("kind"), max_length=16, choices=Kind)
+    reason = models.CharField(_("reason code"), max_length=40)
+    detail = models.CharField(_("detail"), max_length=500, blank=True)
+    client_id = ExactCharField(_("client ID"), max_length=255, blank=True, db_index=True)
+    family_id = models.UUIDField(_("family"), null=True, db_index=True)
+    user = models.ForeignKey(
+        settings.AUTH_USER_MODEL,
+        models.CASCADE,
+        null=True,
+        db_constraint=False,
+        related_name="mcp_oauth_events",
+    )
+    address = models.CharField(_("address"), max_length=50, blank=True)
+    # Like refusals in one hour share a row, which shows the latest of them.
+    count = models.PositiveIntegerField(_("count"), default=1)
+    bucket = models.CharField(max_length=64, null=True, unique=True, editable=False)  # noqa: DJ001
+
+    objects = PrimaryQuerySet["AuditEvent"].as_manager()
+
+    class Meta:
+        verbose_name = _("event")
+        verbose_name_plural = _("events")
+        default_permissions = ["view"]
+        indexes = [models.Index(fields=["kind", "created"], name="mcp_event_kind")]
+
+    def __str__(self) -> str:
+        return f"{self.kind}: {self.reason}"
+
+    @property
+    def summary(self) -> str:
+        return explain(self.reason)[0]
+
+    @property
+    def advice(self) -> str:
+        return explain(self.reason)[1]
+
+
+class Overview(AuditEvent):
+    """Gives the overview page its entry in admin."""
+
+    class Meta:
+        proxy = True
+        default_permissions = ()
+        verbose_name = verbose_name_plural = _("overview")

@@ -1,0 +1,117 @@
+import secrets
+import uuid
+from datetime import datetime, timedelta
+from typing import Self
+
+from django.conf import settings
+from django.db import models
+from django.db.models import F, Q, Value
+from django.db.models.functions import Greatest
+from django.utils import timezone
+from django.utils.translation import gettext_lazy as _
+
+from mcp_oauth.models.base import PrimaryQuerySet
+from mcp_oauth.models.client import Client
+
+IDLE_AFTER = timedelta(days=1)
+
+
+class Ending(models.TextChoices):
+    """Why something was revoked. The values are reason codes."""
+
+    OPERATOR = "revoked_by_operator", _("Revoked by an operator.")
+    CLIENT = "revoked_by_client", _("The client signed out.")
+    USER = "revoked_by_user", _("The user disconnected the app.")
+    PASSWORD_CHANGED = "password_changed", _("The user's password changed.")
+
+
+def new_salt() -> str:
+    return secrets.token_hex(16)
+
+
+class FamilyQuerySet(PrimaryQuerySet["TokenFamily"]):
+    def unrevoked(self) -> Self:
+        return self.filter(revoked_at=None)
+
+    def live(self) -> Self:
+        return self.unrevoked().filter(Q(expires_at=None) | Q(expires_at__gt=timezone.now()))
+
+    def lock(self, until: datetime | None = None) -> bool:
+        """Hold these rows, unless revoked, to the end of the transaction; keep them to `until`."""
+        expires_at = Greatest("expires_at", Value(until)) if until else F("expires_at")
+        return bool(self.unrevoked().update(expires_at=expires_at))
+
+    def with_status(self, status: str) -> Self:
+        now = timezone.now()
+        if status == TokenFamily.Status.REVOKED:
+            return self.exclude(revoked_at=None)
+        if status == TokenFamily.Status.EXPIRED:
+            return self.unrevoked().filter(expires_at__lte=now)
+        recent = Q(last_used_at__gt=now - IDLE_AFTER) | Q(created__gt=now - IDLE_AFTER)
+        return self.live().filter(recent if status == TokenFamily.Status.ACTIVE else ~recent)
+
+
+class TokenFamily(models.Model):
+    """One consent and every token that follows from it. Its row is the lock for those tokens."""
+
+    class Grant(models.TextChoices):
+        AUTHORIZATION_CODE = "authorization_code", _("User's consent")
+        CLIENT_CREDENTIALS = "client_credentials", _("Client credentials")
+        API_KEY = "api_key", _("API key")
+
+    class Status(models.TextChoices):
+        ACTIVE = "active", _("Active")
+        IDLE = "idle", _("Idle")
+        EXPIRED = "expired", _("Expired")
+        REVOKED = "revoked", _("Revoked")
+
+    id = models.UUIDField(primary_key=True, default=uuid.uuid4, editable=False)
+    user = models.ForeignKey(
+        settings.AUTH_USER_MODEL, models.CASCADE, null=True, related_name="mcp_oauth_families"
+    )
+    client = models.ForeignKey(Client, models.CASCADE, null=True, related_name="families")
+    grant = models.CharField(max_length=32, choices=Grant, default=Grant.AUTHORIZATION_CODE)
+    name = models.CharField(_("API key name"), max_length=100, blank=True)
+    resource = models.CharField(_("resource"), max_length=255)
+    scope = models.TextField(_("scopes"))
+    rotations = models.PositiveIntegerField(_("rotations"), default=0)
+    salt = models.CharField(max_length=32, default=new_salt, editable=False)
+    tsid = models.UUIDField(null=True, editable=False)
+    created = models.DateTimeField(_("created"), default=timezone.now, db_index=True)
+    last_used_at = models.DateTimeField(_("last used"), null=True)
+    expires_at = models.DateTimeField(_("expires"), null=True, db_index=True)
+    revoked_at = models.DateTimeField(_("revoked"), null=True, db_index=True)
+    revoked_reason = models.CharField(max_length=40, blank=True)
+
+    objects = FamilyQuerySet.as_manager()
+
+    class Meta:
+        verbose_name = _("token family")
+        verbose_name_plural = _("token families")
+        default_permissions = ["view"]
+        permissions = [
+            ("revoke_tokenfamily", "Can revoke tokens and token families"),
+            ("create_api_key", "Can create API keys"),
+        ]
+
+    def __str__(self) -> str:
+        # Without a query, since admin lists every family that a deletion will take along.
+        return f"{self.name or self.resource} ({str(self.pk)[:8]})"
+
+    @property
+    def scopes(self) -> list[str]:
+        return self.scope.split()
+
+    @property
+    def public_client_id(self) -> str:
+        return self.client.client_id if self.client else f"api-key:{self.pk}"
+
+    @property
+    def status(self) -> Status:
+        now = timezone.now()
+        if self.revoked_at:
+            return self.Status.REVOKED
+        if self.expires_at and self.expires_at <= now:
+            return self.Status.EXPIRED
+        recent = (self.last_used_at or self.created) > now - IDLE_AFTER
+        return self.Status.ACTIVE if recent else self.Status.IDLE

@@ -1,0 +1,69 @@
+"""Parsing and comparing URIs. No input makes these functions raise."""
+
+import ipaddress
+import re
+from urllib.parse import SplitResult, urlsplit
+
+MAX_LENGTH = 2048
+_DEFAULT_PORTS = {"http": 80, "https": 443}
+# Browsers and urlsplit disagree about backslashes and blanks, so those never get as far as either.
+_URI_CHARACTERS = re.compile(r"[A-Za-z0-9\-._~:/?\[\]@!$&'()*+,;=%]+")
+_WEB_AUTHORITY = re.compile(r"([A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?")
+_ESCAPE = re.compile(r"%[0-9A-Fa-f]{2}")
+
+
+def split(uri: str) -> SplitResult | None:
+    """The parts of an absolute URI that has no fragment and no user name."""
+    if len(uri) > MAX_LENGTH or not _URI_CHARACTERS.fullmatch(uri):
+        return None
+    try:
+        parts = urlsplit(uri)
+        _ = parts.port
+    except ValueError:
+        return None
+    if not parts.scheme or "@" in parts.netloc:
+        return None
+    if parts.scheme in _DEFAULT_PORTS and not _WEB_AUTHORITY.fullmatch(parts.netloc):
+        return None
+    return parts
+
+
+def is_loopback_host(host: str | None) -> bool:
+    try:
+        return host == "localhost" or ipaddress.ip_address((host or "").strip("[]")).is_loopback
+    except ValueError:
+        return False
+
+
+def is_loopback(uri: str) -> bool:
+    parts = split(uri)
+    return parts is not None and parts.scheme in _DEFAULT_PORTS and is_loopback_host(parts.hostname)
+
+
+def is_secure(uri: str) -> bool:
+    """True for https, and for http on loopback."""
+    parts = split(uri)
+    return parts is not None and (parts.scheme == "https" or is_loopback(uri))
+
+
+def origin(uri: str) -> str:
+    """The origin of a web URL as a browser writes it, or "" for anything else."""
+    parts = split(uri)
+    if parts is None or parts.scheme not in _DEFAULT_PORTS:
+        return ""
+    authority = parts.netloc.lower().removesuffix(f":{_DEFAULT_PORTS[parts.scheme]}")
+    return f"{parts.scheme}://{authority}"
+
+
+def canonical(uri: str) -> str | None:
+    """One spelling for the ways to write a web URL (RFC 3986 §6.2), final slashes dropped."""
+    parts = split(uri)
+    if parts is None or parts.scheme not in _DEFAULT_PORTS:
+        return None
+    path = _ESCAPE.sub(_normalise_escape, parts.path).rstrip("/")
+    return origin(uri) + path + (f"?{parts.query}" if parts.query else "")
+
+
+def _normalise_escape(match: re.Match[str]) -> str:
+    char = chr(int(match[0][1:], 16))
+    return char if char.isascii() and (char.isalnum() or char in "-._~") else match[0].upper()
