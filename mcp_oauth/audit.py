@@ -1,0 +1,124 @@
+"""The audit trail: each event is a stored row, a log line and a signal."""
+
+import logging
+from contextlib import suppress
+from datetime import timedelta
+from typing import Any
+
+from django import db
+from django.db.models import F, Sum
+from django.utils import timezone
+
+from mcp_oauth import signals
+from mcp_oauth.encryption import digest
+from mcp_oauth.errors import Refusal
+from mcp_oauth.models import AuditEvent, TokenFamily, atomic, database
+from mcp_oauth.text import printable
+
+logger = logging.getLogger("mcp_oauth")
+Kind = AuditEvent.Kind
+
+ANONYMOUS_ROWS_PER_REASON_AND_HOUR = 10
+_SIGNALS = {
+    Kind.REGISTRATION.value: signals.client_registered,
+    Kind.CONSENT.value: signals.consent_given,
+    Kind.ISSUE.value: signals.token_issued,
+    Kind.REFRESH.value: signals.token_refreshed,
+    Kind.REPLAY.value: signals.replay_detected,
+    Kind.REVOCATION.value: signals.token_revoked,
+    Kind.KEY.value: signals.key_changed,
+    Kind.REFUSAL.value: signals.request_refused,
+}
+
+
+def record(kind: Kind, reason: str, detail: str = "", **about: Any) -> None:
+    """Store an event in the current transaction, and announce it if that commits."""
+    event = AuditEvent(kind=kind.value, reason=reason, detail=printable(detail, 500), **about)
+    event.save(force_insert=True)
+    db.transaction.on_commit(lambda: _announce(event), using=database(), robust=True)
+
+
+def record_for(family: TokenFamily, kind: Kind, reason: str, detail: str = "") -> None:
+    client_id = family.public_client_id
+    record(kind, reason, detail, family_id=family.pk, user_id=family.user_id, client_id=client_id)
+
+
+def record_refusal(refusal: Refusal, address: str = "") -> None:
+    """Never raises: the client is owed its answer even when the database is away."""
+    with suppress(db.Error):
+        _tally(_event_for(refusal, address))
+    log_refusal(refusal, address)
+
+
+def log_refusal(refusal: Refusal, address: str = "") -> None:
+    level = logging.ERROR if refusal.reason.status >= 500 else logging.INFO
+    _announce(_event_for(refusal, address), level)
+
+
+def recent_refusals(period: timedelta) -> list[AuditEvent]:
+    """Unsaved events, one for each reason, the most frequent first."""
+    recent = AuditEvent.objects.filter(kind=Kind.REFUSAL, created__gte=timezone.now() - period)
+    totals = recent.values_list("reason").annotate(total=Sum("count")).order_by("-total")
+    return [AuditEvent(reason=reason, count=total) for reason, total in totals]
+
+
+def last_reaping() -> tuple[AuditEvent | None, bool]:
+    """The reaper's last report, and whether the next is overdue."""
+    event = AuditEvent.objects.filter(kind=Kind.REAPING).order_by("-created").first()
+    return event, event is None or event.created < timezone.now() - timedelta(days=2)
+
+
+def _event_for(refusal: Refusal, address: str) -> AuditEvent:
+    return AuditEvent(
+        kind=Kind.REFUSAL.value,
+        reason=refusal.reason.code,
+        detail=refusal.detail,
+        client_id=refusal.client_id,
+        family_id=refusal.family_id,
+        user_id=refusal.user_id,
+        address=address,
+    )
+
+
+def _tally(event: AuditEvent) -> None:
+    """Repeats within the hour share a row, and strangers get only so many rows."""
+    hour = timezone.now().replace(minute=0, second=0, microsecond=0)
+    own = digest(repr((hour, event.reason, event.client_id, event.family_id)))
+    if _count_again(own, event):
+        return
+    strangers = AuditEvent.objects.filter(
+        kind=Kind.REFUSAL, created__gte=hour, reason=event.reason, family_id=None
+    )
+    if event.family_id or strangers.count() < ANONYMOUS_ROWS_PER_REASON_AND_HOUR:
+        _start_row(own, event)
+        return
+    shared = digest(repr((hour, event.reason)))
+    rest = AuditEvent(kind=event.kind, reason=event.reason, detail="From various other clients.")
+    if not _count_again(shared, rest):
+        _start_row(shared, rest)
+
+
+def _count_again(bucket: str, event: AuditEvent) -> int:
+    return AuditEvent.objects.filter(bucket=bucket).update(
+        count=F("count") + 1, created=event.created, detail=event.detail, address=event.address
+    )
+
+
+def _start_row(bucket: str, event: AuditEvent) -> None:
+    event.bucket = bucket
+    try:
+        with atomic():
+            event.save(force_insert=True)
+    except db.IntegrityError:
+        _count_again(bucket, event)
+
+
+def _announce(event: AuditEvent, level: int = logging.INFO) -> None:
+    logger.log(
+        logging.WARNING if event.kind == Kind.REPLAY else level,
+        "%s reason=%s client=%r family=%s detail=%r",
+        *(event.kind, event.reason, event.client_id, event.family_id, event.detail),
+        extra={"reason": event.reason},
+    )
+    if signal := _SIGNALS.get(event.kind):
+        signal.send_robust(AuditEvent, event=event)

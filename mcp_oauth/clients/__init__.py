@@ -1,0 +1,1 @@
+"""Who is asking: registration, metadata documents, authentication and redirect rules."""

@@ -1,0 +1,103 @@
+"""private_key_jwt (RFC 7523 §3)."""
+
+import time
+from typing import Any
+
+import jwt
+
+from mcp_oauth.clients import fetching, public_keys
+from mcp_oauth.conf import get_config
+from mcp_oauth.errors import Refusal
+from mcp_oauth.models import Client
+from mcp_oauth.reasons import Reason
+from mcp_oauth.throttle import Limit
+
+ASSERTION_TYPE = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"
+_MAX_LIFETIME = 3600
+_LEEWAY = 30
+# PyJWT lets some of these through when a header or a claim has an unexpected type.
+JWT_ERRORS = (jwt.PyJWTError, ValueError, TypeError, OverflowError, RecursionError)
+
+_SINGLE_USE = Limit("assertion", 1, _MAX_LIFETIME + 3 * _LEEWAY)
+_UNKNOWN_KID = Limit("refetches for an unknown kid", 1, 60)
+
+
+def claimed_client_id(assertion: str) -> str | None:
+    try:
+        subject = jwt.decode(assertion, options={"verify_signature": False}).get("sub")
+    except JWT_ERRORS:
+        return None
+    return subject if isinstance(subject, str) and subject.isprintable() else None
+
+
+def verify_assertion(client: Client, assertion: str, address: str) -> None:
+    try:
+        header = jwt.get_unverified_header(assertion)
+    except JWT_ERRORS:
+        raise Refusal(Reason.BAD_ASSERTION, "It is not a JWT.") from None
+    if header.get("alg") not in public_keys.ALGORITHMS:
+        raise Refusal(Reason.BAD_ASSERTION, "Its algorithm is not an asymmetric one that we serve.")
+    claims = _decode(client, assertion, header["alg"], _keys(client, header.get("kid"), address))
+    if int(claims["exp"]) > time.time() + _MAX_LIFETIME + _LEEWAY:
+        raise Refusal(Reason.BAD_ASSERTION, "It lasts longer than an hour.")
+    if not _SINGLE_USE.take(client.client_id, str(claims["jti"])):
+        raise Refusal(Reason.BAD_ASSERTION, "Its jti has been used.")
+
+
+def _decode(client: Client, assertion: str, algorithm: str, keys: list[Any]) -> dict[str, Any]:
+    config = get_config()
+    audiences = [
+        config.issuer.rstrip("/"),
+        *map(config.endpoint, ("token", "revoke", "introspect")),
+    ]
+    problem = "None of the client's keys has its kid and algorithm."
+    for key in keys:
+        if key.get("alg", algorithm) != algorithm:
+            continue
+        try:
+            return jwt.decode(
+                assertion,
+                jwt.PyJWK(key, algorithm).key,
+                algorithms=[algorithm],
+                audience=[each + slash for each in audiences for slash in ("", "/")],
+                issuer=client.client_id,
+                subject=client.client_id,
+                leeway=_LEEWAY,
+                options={"require": ["iss", "sub", "aud", "exp", "jti"]},
+            )
+        except JWT_ERRORS as error:
+            problem = str(error)
+    raise Refusal(Reason.BAD_ASSERTION, problem)
+
+
+def _keys(client: Client, kid: object, address: str) -> list[Any]:
+    def matching() -> list[Any]:
+        listed = client.jwks.get("keys", [])
+        return [key for key in listed if kid is None or key.get("kid", kid) == kid]
+
+    if not client.jwks_uri:
+        return matching()
+    is_stale = not fetching.is_fresh(client.jwks_expires_at)
+    if is_stale or (not matching() and _UNKNOWN_KID.take(client.client_id)):
+        try:
+            _refetch(client, address)
+        except Refusal as refusal:
+            is_outage = refusal.reason is not Reason.BAD_ASSERTION
+            if not (is_outage and matching() and fetching.may_stand_in(client.jwks_expires_at)):
+                raise
+    return matching()
+
+
+def _refetch(client: Client, address: str) -> None:
+    if not (client.authorized_at or client.is_operator_made):
+        fetching.charge_visitor(address)
+    document, client.jwks_expires_at = fetching.fetch(client.jwks_uri)
+    try:
+        client.jwks = public_keys.usable_keys(document)
+    except ValueError as error:
+        client.jwks = {}  # The client has withdrawn its keys, so the old ones may not stand in.
+        raise Refusal(Reason.BAD_ASSERTION, f"{client.jwks_uri}: {error}") from None
+    finally:
+        Client.objects.filter(pk=client.pk, jwks_uri=client.jwks_uri).update(
+            jwks=client.jwks, jwks_expires_at=client.jwks_expires_at
+        )

@@ -1,0 +1,130 @@
+"""Client metadata (RFC 7591 §2), from a registration or a document, read in one place."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from rest_framework import serializers
+
+from mcp_oauth import uris
+from mcp_oauth.clients import public_keys, redirects
+from mcp_oauth.errors import Refusal
+from mcp_oauth.models import Client
+from mcp_oauth.models.client import interactive_grants
+from mcp_oauth.reasons import Reason
+from mcp_oauth.text import printable
+
+MAX_LIST_LENGTH = 50
+Method = Client.AuthMethod
+
+
+class _Words(serializers.ListField):
+    """A list of strings, which some clients send as one string."""
+
+    def __init__(self, **kwargs: Any) -> None:
+        child = serializers.CharField(max_length=uris.MAX_LENGTH, allow_blank=True)
+        super().__init__(child=child, **kwargs)
+
+    def to_internal_value(self, data: Any) -> list[Any]:
+        listed = data.split() if isinstance(data, str) else data
+        if isinstance(listed, list) and len(listed) > MAX_LIST_LENGTH:
+            raise serializers.ValidationError(f"List at most {MAX_LIST_LENGTH} values.")
+        return [word for word in super().to_internal_value(listed) if word]
+
+
+def _text() -> serializers.CharField:
+    return serializers.CharField(max_length=uris.MAX_LENGTH, allow_blank=True, default="")
+
+
+class _Metadata(serializers.Serializer[None]):
+    redirect_uris = _Words()
+    client_name = _text()
+    token_endpoint_auth_method = _text()
+    token_endpoint_auth_methods_supported = _Words(default=list)
+    grant_types = _Words(default=list)
+    response_types = _Words(default=list)
+    scope = _Words(default=list)
+    jwks = serializers.DictField(default=dict)
+    jwks_uri = _text()
+    client_uri = _text()
+    software_id = _text()
+    software_version = _text()
+    application_type = _text()
+
+    def validate_grant_types(self, listed: list[str]) -> list[str]:
+        if listed and "authorization_code" not in listed:
+            raise serializers.ValidationError("Include authorization_code.")
+        return listed
+
+    def validate_response_types(self, listed: list[str]) -> list[str]:
+        if listed and "code" not in listed:
+            raise serializers.ValidationError("Include code.")
+        return listed
+
+    def validate_jwks_uri(self, uri: str) -> str:
+        if uri and not uris.origin(uri).startswith("https://"):
+            raise serializers.ValidationError("Give an https URL.")
+        return uri
+
+
+def client_fields(raw: object, *, is_document: bool) -> dict[str, Any]:
+    """The Client fields that this metadata sets. Policy is the operator's, and never among them."""
+    if not isinstance(raw, Mapping):
+        raise Refusal(Reason.BAD_METADATA, "Send a JSON object.")
+    form = _Metadata(data={name: value for name, value in raw.items() if value is not None})
+    if not form.is_valid():
+        name, problems = next(iter(form.errors.items()))
+        reason = Reason.BAD_REDIRECT_URI if name == "redirect_uris" else Reason.BAD_METADATA
+        raise Refusal(reason, f"{name}: {_first_message(problems)}")
+    data = form.validated_data
+    if not data["redirect_uris"]:
+        raise Refusal(Reason.BAD_REDIRECT_URI, "redirect_uris: List at least one.")
+    method, assertion_optional = _negotiate(data, is_document)
+    described = ("client_uri", "software_id", "software_version", "application_type")
+    declared = {name: data[name] for name in described} | {"scope": " ".join(data["scope"])}
+    return {
+        "name": printable(data["client_name"], 100),
+        "redirect_uris": " ".join(redirects.keep_acceptable(data["redirect_uris"])),
+        "auth_method": method,
+        "assertion_optional": assertion_optional,
+        # Clients refresh whether or not they said that they would.
+        "grant_types": interactive_grants(),
+        "metadata": {name: printable(value, 500) for name, value in declared.items() if value},
+        **(_keys(data) if method == Method.PRIVATE_KEY_JWT else {"jwks": {}, "jwks_uri": ""}),
+    }
+
+
+def _first_message(problems: Any) -> str:
+    while not isinstance(problems, str):
+        problems = next(iter(problems.values() if isinstance(problems, dict) else problems))
+    return problems
+
+
+def _negotiate(data: dict[str, Any], is_document: bool) -> tuple[str, bool]:
+    """The method, and whether a private_key_jwt client may leave its assertion out."""
+    declared = data["token_endpoint_auth_method"].lower()
+    offered = [m.lower() for m in (declared, *data["token_endpoint_auth_methods_supported"]) if m]
+    if not offered:
+        return (Method.NONE.value if is_document else Method.SECRET_BASIC.value), False
+    # A published document can hold no secret.
+    served = [Method.NONE.value, Method.PRIVATE_KEY_JWT.value] if is_document else Method.values
+    common = [method for method in offered if method in served]
+    if not common:
+        detail = f"token_endpoint_auth_method: Use one of {', '.join(served)}."
+        raise Refusal(Reason.BAD_METADATA, detail)
+    has_keys = bool(data["jwks"] or data["jwks_uri"])
+    if Method.PRIVATE_KEY_JWT in common and common[0] in (Method.NONE, Method.PRIVATE_KEY_JWT):
+        if Method.NONE in common and not has_keys:
+            return Method.NONE.value, False
+        return Method.PRIVATE_KEY_JWT.value, Method.NONE in common
+    return common[0], False
+
+
+def _keys(data: dict[str, Any]) -> dict[str, Any]:
+    if bool(data["jwks"]) == bool(data["jwks_uri"]):
+        raise Refusal(Reason.BAD_METADATA, "private_key_jwt takes either jwks or jwks_uri.")
+    if data["jwks_uri"]:
+        return {"jwks_uri": data["jwks_uri"]}
+    try:
+        return {"jwks": public_keys.usable_keys(data["jwks"]), "jwks_uri": ""}
+    except ValueError as error:
+        raise Refusal(Reason.BAD_METADATA, f"jwks: {error}") from None

@@ -1,0 +1,69 @@
+"""Counters that all workers share, for rate limits and single use."""
+
+import math
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+from django.db import IntegrityError
+from django.db.models import F
+from django.utils import timezone
+
+from mcp_oauth.encryption import digest
+from mcp_oauth.errors import Refusal
+from mcp_oauth.models import Counter, atomic
+from mcp_oauth.reasons import Reason
+
+
+@dataclass(frozen=True)
+class Limit:
+    """At most `count` times in a window of `seconds` that opens at the first."""
+
+    name: str
+    count: float
+    seconds: float
+
+    def take(self, *subject: str) -> bool:
+        """Count one use. False, and nothing counted, when none is left."""
+        now = timezone.now()
+        row = Counter.objects.filter(key=self._key(subject))
+        with_room = row.filter(expires__gt=now, count__lt=self.count)
+        if with_room.update(count=F("count") + 1):
+            return True
+        if row.filter(expires__lte=now).update(count=1, expires=self._end(now)):
+            return True
+        try:
+            with atomic():
+                Counter.objects.create(key=self._key(subject), count=1, expires=self._end(now))
+        except IntegrityError:
+            return bool(with_room.update(count=F("count") + 1))
+        return True
+
+    def spend(self, *subject: str) -> None:
+        """Count one use, or refuse the request."""
+        if not self.take(*subject):
+            raise self._refusal(self.wait(*subject))
+
+    def strike(self, *subject: str) -> None:
+        """Count a failure. The last one allowed starts a whole window of cooldown."""
+        self.spend(*subject)
+        full = Counter.objects.filter(key=self._key(subject), count__gte=self.count)
+        full.update(expires=self._end(timezone.now()))
+
+    def check(self, *subject: str) -> None:
+        if seconds := self.wait(*subject):
+            raise self._refusal(seconds)
+
+    def wait(self, *subject: str) -> int:
+        """Seconds until there is room again; 0 if there is now."""
+        full = Counter.objects.filter(key=self._key(subject), count__gte=self.count)
+        end = full.values_list("expires", flat=True).first()
+        return max(0, math.ceil((end - timezone.now()).total_seconds())) if end else 0
+
+    def _key(self, subject: tuple[str, ...]) -> str:
+        return digest(repr((self.name, *subject)))
+
+    def _end(self, now: datetime) -> datetime:
+        return now + timedelta(seconds=self.seconds)
+
+    def _refusal(self, seconds: int) -> Refusal:
+        return Refusal(Reason.RATE_LIMITED, f"Limit: {self.name}.", retry_after=seconds or 1)

@@ -1,0 +1,111 @@
+"""What an operator does to signing keys."""
+
+from datetime import timedelta
+from typing import Any
+
+from cryptography.fernet import InvalidToken
+from django.db import IntegrityError
+from django.db.models import Q, QuerySet
+from django.utils import timezone
+
+from mcp_oauth import audit, encryption
+from mcp_oauth.conf import get_config
+from mcp_oauth.errors import Refusal
+from mcp_oauth.models import SigningKey, Token, UpstreamSession, atomic
+from mcp_oauth.reasons import Reason
+from mcp_oauth.tokens import keys
+
+# How long a key made ahead of a change to SIGNING_ALGORITHM waits for that change.
+_STANDBY = timedelta(days=7)
+
+
+def rotate(*, at_once: bool = False, algorithm: str | None = None) -> SigningKey:
+    config = get_config()
+    if config.signing_key:
+        detail = "It comes from the setting SIGNING_KEY, so rotate it by changing that."
+        raise Refusal(Reason.SIGNING_KEY_UNUSABLE, detail)
+    private_key = keys.generate(algorithm or config.signing_algorithm)
+    if not at_once:
+        keys.current_key()  # Something has to sign in the meantime.
+    start = timezone.now() + timedelta(seconds=0 if at_once else keys.JWKS_CACHE_SECONDS)
+    try:
+        return keys.store(private_key, keys.next_serial(), start)
+    except IntegrityError:
+        raise Refusal(Reason.SIGNING_KEY_UNUSABLE, "Another rotation has just happened.") from None
+
+
+def revoke(key: SigningKey) -> int:
+    """Unpublish a key and end its access tokens. Their clients refresh and carry on."""
+    now = timezone.now()
+    was_signing = key.serial == signing_serial()
+    with atomic():
+        if SigningKey.objects.filter(pk=key.pk, revoked_at=None).update(revoked_at=now):
+            audit.record(audit.Kind.KEY, "key_revoked", key.kid)
+    if was_signing and not get_config().signing_key:
+        rotate(at_once=True)  # Otherwise a retired key would sign again.
+    live = Token.objects.filter(signing_key_id=key.kid, revoked_at=None, expires__gt=now)
+    return live.update(revoked_at=now)
+
+
+def signing_serial() -> int | None:
+    return keys.candidates(timezone.now()).values_list("serial", flat=True).first()
+
+
+def state_of(key: SigningKey, signing: int | None) -> str:
+    if key.revoked_at:
+        return "revoked"
+    if key.serial == signing:
+        return "signing"
+    is_next = signing is None or key.serial > signing
+    return "waiting" if is_next and key.activates_at > timezone.now() - _STANDBY else "retired"
+
+
+def trouble() -> str:
+    """Why tokens cannot be signed and the way out, or "" if they can."""
+    try:
+        if get_config().signing_key and SigningKey.objects.exists():
+            keys.current_key()
+        elif key := keys.candidates(timezone.now()).first():
+            keys.private_key_of(key)
+    except Refusal as refusal:
+        return refusal.detail
+    return ""
+
+
+def finished() -> QuerySet[SigningKey]:
+    """Keys that will not sign again and that no living token needs."""
+    now = timezone.now()
+    signing = signing_serial()
+    retired = [
+        key.pk
+        for key in SigningKey.objects.published()
+        if state_of(key, signing) == "retired"
+        and not Token.objects.filter(signing_key_id=key.kid, expires__gt=now).exists()
+    ]
+    # The row of a revoked SIGNING_KEY stays: it is all that keeps that key from signing again.
+    long_revoked = Q(revoked_at__lte=now - timedelta(seconds=get_config().retention_seconds))
+    return SigningKey.objects.filter(
+        Q(pk__in=retired) | (long_revoked & ~Q(encrypted_private_key=""))
+    )
+
+
+def reencrypt() -> tuple[int, list[str]]:
+    """Move all that is encrypted to the first key. Returns a count and what could not be read."""
+    cipher = encryption.cipher()
+    done, unreadable = 0, []
+    encrypted: dict[str, QuerySet[Any]] = {
+        "encrypted_private_key": SigningKey.objects.published().generated(),
+        "encrypted_tokens": UpstreamSession.objects.all(),
+    }
+    for column, rows in encrypted.items():
+        for row in rows.iterator():
+            old = getattr(row, column)
+            try:
+                new = cipher.rotate(old).decode()
+            except InvalidToken:
+                unreadable.append(f"{row._meta.verbose_name} {row}")
+                continue
+            # If a refresh has rewritten the row meanwhile, its tokens are the ones to keep.
+            done += rows.filter(pk=row.pk, **{column: old}).update(**{column: new})
+    audit.record(audit.Kind.KEY, "keys_reencrypted", f"{done} done, {len(unreadable)} unreadable")
+    return done, unreadable

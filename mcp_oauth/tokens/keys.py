@@ -1,0 +1,147 @@
+"""The key that signs now: made on first need, stored encrypted, parsed once."""
+
+import base64
+import hashlib
+import json
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+import jwt
+from cryptography.fernet import InvalidToken
+from cryptography.hazmat.primitives import serialization
+from cryptography.hazmat.primitives.asymmetric import ed25519, rsa
+from django.core.signals import setting_changed
+from django.db import IntegrityError
+from django.db.models import Max, QuerySet
+from django.dispatch import receiver
+from django.utils import timezone
+from django.views.decorators.debug import sensitive_variables
+
+from mcp_oauth import audit, encryption
+from mcp_oauth.conf import get_config
+from mcp_oauth.conf.types import PrivateKey, algorithm_of
+from mcp_oauth.errors import Refusal
+from mcp_oauth.models import SigningKey, atomic
+from mcp_oauth.reasons import Reason
+
+JWKS_CACHE_SECONDS = 300
+
+
+@dataclass(frozen=True)
+class Signer:
+    kid: str
+    private_key: PrivateKey = field(repr=False)
+
+    def sign(self, claims: dict[str, Any]) -> str:
+        headers = {"typ": "at+jwt", "kid": self.kid}
+        return jwt.encode(claims, self.private_key, algorithm_of(self.private_key), headers)
+
+
+_signers: dict[str, Signer] = {}
+
+
+def candidates(now: datetime) -> QuerySet[SigningKey]:
+    """The keys that the settings let sign at `now`. The first of them does."""
+    config = get_config()
+    active = SigningKey.objects.active_at(now)
+    if config.signing_key:
+        return active.filter(kid=_public_jwk(config.signing_key)["kid"])
+    return active.generated().filter(algorithm=config.signing_algorithm)
+
+
+def current_key() -> SigningKey:
+    """Asked of the database each time, so that every worker follows a rotation at once."""
+    config = get_config()
+    serial = next_serial()  # Read first: a key that appears after this makes our insert fail.
+    if key := candidates(timezone.now()).first():
+        return key
+    with suppress(IntegrityError):
+        private_key = config.signing_key or generate(config.signing_algorithm)
+        return store(private_key, serial, timezone.now())
+    if key := candidates(timezone.now()).first():
+        return key
+    detail = "The key in SIGNING_KEY was revoked. Set another, or remove the setting."
+    raise Refusal(Reason.SIGNING_KEY_UNUSABLE, detail if config.signing_key else "")
+
+
+def signer(kid: str | None = None) -> Signer:
+    """The signer with this id if it can be had, and otherwise the current one."""
+    if kid in _signers:
+        return _signers[kid]
+    keys = SigningKey.objects.generated().filter(kid=kid) if kid else candidates(timezone.now())
+    key = keys.first() or current_key()
+    if key.kid not in _signers:
+        _signers[key.kid] = Signer(key.kid, private_key_of(key))
+    return _signers[key.kid]
+
+
+@sensitive_variables()
+def private_key_of(key: SigningKey) -> PrivateKey:
+    own = get_config().signing_key
+    if own and not key.encrypted_private_key:
+        return own
+    try:
+        pem = encryption.cipher().decrypt(key.encrypted_private_key)
+    except InvalidToken:
+        raise Refusal(
+            Reason.SIGNING_KEY_UNUSABLE,
+            f"Key {key.kid} {encryption.UNDECRYPTABLE} If that value is lost, run "
+            "`manage.py mcp_keys rotate --now`; nobody is logged out.",
+        ) from None
+    return serialization.load_pem_private_key(pem, password=None)  # type: ignore[return-value]
+
+
+def jwks() -> dict[str, list[Any]]:
+    if get_config().access_token_format == "jwt":
+        with suppress(Refusal):
+            current_key()  # A verifier that asks before the first sign-in must not cache nothing.
+    return {"keys": list(SigningKey.objects.published().values_list("public_jwk", flat=True))}
+
+
+def generate(algorithm: str) -> PrivateKey:
+    if algorithm == "EdDSA":
+        return ed25519.Ed25519PrivateKey.generate()
+    return rsa.generate_private_key(public_exponent=65537, key_size=2048)
+
+
+def next_serial() -> int:
+    return (SigningKey.objects.aggregate(last=Max("serial"))["last"] or 0) + 1
+
+
+@sensitive_variables()
+def store(private_key: PrivateKey, serial: int, activates_at: datetime) -> SigningKey:
+    jwk = _public_jwk(private_key)
+    pem = private_key.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    )
+    is_operators = private_key is get_config().signing_key
+    with atomic():
+        key = SigningKey.objects.create(
+            serial=serial,
+            kid=jwk["kid"],
+            algorithm=jwk["alg"],
+            public_jwk=jwk,
+            encrypted_private_key="" if is_operators else encryption.cipher().encrypt(pem).decode(),
+            activates_at=activates_at,
+        )
+        audit.record(audit.Kind.KEY, "key_created", f"{key.algorithm} {key.kid}")
+    return key
+
+
+def _public_jwk(private_key: PrivateKey) -> dict[str, str]:
+    algorithm = algorithm_of(private_key)
+    full = jwt.get_algorithm_by_name(algorithm).to_jwk(private_key.public_key(), as_dict=True)
+    members: dict[str, str] = {
+        name: full[name] for name in ("crv", "e", "kty", "n", "x") if name in full
+    }
+    thumbprint = hashlib.sha256(json.dumps(members, separators=(",", ":")).encode())  # RFC 7638
+    # Base32, since an id that began with a dash would read as an option on the command line.
+    kid = base64.b32encode(thumbprint.digest()[:20]).decode().lower()
+    return {**members, "kid": kid, "alg": algorithm, "use": "sig"}
+
+
+@receiver(setting_changed)
+def _forget(**kwargs: object) -> None:
+    _signers.clear()

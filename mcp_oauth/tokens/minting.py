@@ -1,0 +1,112 @@
+"""Making tokens. Nothing here saves: each grant stores what it mints in its own transaction."""
+
+import math
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from typing import Any
+
+from mcp_oauth.conf import get_config
+from mcp_oauth.encryption import digest, new_secret
+from mcp_oauth.models import Token, TokenFamily
+from mcp_oauth.tokens import keys
+
+
+@dataclass(frozen=True)
+class Minted:
+    """A token, and the row that will recognise it."""
+
+    value: str = field(repr=False)
+    row: Token
+
+    @property
+    def expires(self) -> datetime:
+        assert self.row.expires  # noqa: S101  # Only API keys have no expiry.
+        return self.row.expires
+
+
+@dataclass(frozen=True)
+class Issued:
+    access: Minted
+    refresh_token: str | None = field(default=None, repr=False)
+
+    def as_response(self) -> dict[str, Any]:
+        body = {
+            "access_token": self.access.value,
+            "token_type": "Bearer",
+            "expires_in": seconds_between(self.access.row.created, self.access.expires),
+            "scope": self.access.row.scope,
+        }
+        return {**body, "refresh_token": self.refresh_token} if self.refresh_token else body
+
+
+def seconds_between(start: datetime, end: datetime) -> int:
+    return math.ceil((end - start).total_seconds())
+
+
+def within_family_life(family: TokenFamily, expires: datetime) -> datetime:
+    lifetime = family.client.policy.family_lifetime if family.client else None
+    return min(expires, family.created + lifetime) if lifetime else expires
+
+
+def access_expiry(family: TokenFamily, now: datetime) -> datetime:
+    assert family.client  # noqa: S101  # Only API keys have no client.
+    return within_family_life(family, now + family.client.policy.access_lifetime)
+
+
+def access_token(
+    family: TokenFamily, scopes: list[str], now: datetime, kid: str | None = None
+) -> Minted:
+    row = new_row(family, Token.Kind.ACCESS, scopes, now, access_expiry(family, now))
+    if get_config().access_token_format == "opaque":
+        return as_opaque(row, new_secret())
+    return as_jwt(row, keys.signer(kid), jti=new_secret())
+
+
+def refresh_token(family: TokenFamily, now: datetime, value: str) -> Minted:
+    lifetime = timedelta(seconds=get_config().refresh_token_seconds)
+    expires = within_family_life(family, now + lifetime)
+    return as_opaque(new_row(family, Token.Kind.REFRESH, family.scopes, now, expires), value)
+
+
+def new_row(
+    family: TokenFamily, kind: str, scopes: list[str], now: datetime, expires: datetime | None
+) -> Token:
+    return Token(
+        kind=kind,
+        generation=family.rotations,
+        user_id=family.user_id,
+        application_id=family.client_id,
+        client_id=family.public_client_id,
+        resource=[family.resource],
+        scope=" ".join(scopes),
+        created=now,
+        expires=expires,
+        family=family,
+    )
+
+
+def as_opaque(row: Token, value: str) -> Minted:
+    row.token_checksum = digest(value)
+    return Minted(value, row)
+
+
+def as_jwt(row: Token, signer: keys.Signer, jti: str) -> Minted:
+    row.signing_key_id = signer.kid
+    return as_opaque(row, signer.sign({**claims_of(row), "jti": jti}))
+
+
+def claims_of(row: Token) -> dict[str, Any]:
+    """RFC 9068 §2.2."""
+    claims = {
+        "iss": get_config().issuer,
+        "sub": row.client_id if row.user_id is None else str(row.user_id),
+        "aud": row.family.resource,
+        "client_id": row.client_id,
+        "scope": row.scope,
+        "iat": int(row.created.timestamp()),
+    }
+    if row.expires:
+        claims["exp"] = int(row.created.timestamp()) + seconds_between(row.created, row.expires)
+    if row.family.tsid:
+        claims["tsid"] = str(row.family.tsid)
+    return claims

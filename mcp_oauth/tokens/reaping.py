@@ -1,0 +1,91 @@
+"""Deleting what can no longer matter, in short transactions."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+from django.db import OperationalError, connections
+from django.db.models import F, Q, QuerySet
+from django.utils import timezone
+
+from mcp_oauth.conf import get_config
+from mcp_oauth.models import (
+    AuditEvent,
+    AuthorizationCode,
+    Client,
+    Counter,
+    Token,
+    TokenFamily,
+    UpstreamLogin,
+    UpstreamSession,
+    atomic,
+    database,
+)
+from mcp_oauth.tokens import key_rotation
+
+UNUSED_CLIENT_LIFETIME = timedelta(days=7)
+_ATTEMPTS = 4
+
+
+@dataclass(frozen=True)
+class Heap:
+    label: str
+    rows: QuerySet[Any]
+
+
+def heaps() -> Iterator[Heap]:
+    config, now = get_config(), timezone.now()
+    long_ago = now - timedelta(seconds=config.retention_seconds)
+    expired = Token.objects.filter(expires__lte=now).order_by("expires")
+    dead = Q(revoked_at=None, expires_at__lte=now) | Q(revoked_at__lte=long_ago)
+    unclaimed = UpstreamSession.objects.filter(
+        family=None, created__lte=now - timedelta(seconds=config.code_seconds + 60)
+    )
+    never_authorized = Client.objects.filter(
+        authorized_at=None, created__lte=now - UNUSED_CLIENT_LIFETIME, disabled=False, families=None
+    ).exclude(registration_source=Client.RegistrationSource.MANUAL)
+
+    yield Heap("codes", AuthorizationCode.objects.filter(expires__lte=now))
+    yield Heap("access tokens", expired.filter(kind__in=["", Token.Kind.ACCESS]))
+    yield Heap("refresh tokens", expired.filter(kind=Token.Kind.REFRESH))
+    yield Heap("API keys", expired.filter(kind=Token.Kind.API_KEY))
+    yield Heap("upstream sessions", UpstreamSession.objects.idle() | unclaimed)
+    yield Heap("upstream sign-ins", UpstreamLogin.objects.filter(expires__lte=now))
+    yield Heap("families", TokenFamily.objects.filter(dead))
+    yield Heap("clients", never_authorized)
+    yield Heap("signing keys", key_rotation.finished())
+    yield Heap("events", AuditEvent.objects.filter(created__lte=long_ago))
+    yield Heap("rate limit counters", Counter.objects.filter(expires__lte=now))
+
+
+def reap(heap: Heap, batch_size: int) -> Iterator[int]:
+    """Delete the heap, yielding the size of each batch."""
+    while deleted := _with_retries(heap.rows, batch_size):
+        yield deleted
+
+
+def _with_retries(rows: QuerySet[Any], batch_size: int) -> int:
+    for attempt in range(1, _ATTEMPTS):
+        try:
+            return _delete_batch(rows, batch_size)
+        except OperationalError:  # We were the one to give way over a lock.
+            time.sleep(0.1 * attempt)
+    return _delete_batch(rows, batch_size)
+
+
+def _delete_batch(rows: QuerySet[Any], batch_size: int) -> int:
+    model, features = rows.model, connections[database()].features
+    batch: Any = rows.values_list("pk", flat=True)[:batch_size]
+    has_dependants = bool(model._meta.related_objects)
+    if has_dependants or not features.allow_sliced_subqueries_with_in:
+        batch = list(batch)
+    elif features.has_select_for_update_skip_locked:
+        batch = batch.select_for_update(skip_locked=True)
+    # The condition is asked again: a row may have come back into use since it was chosen.
+    doomed = rows.filter(pk__in=batch).order_by()
+    with atomic():
+        if has_dependants:  # Django will read before it deletes, so hold the rows still.
+            model._default_manager.filter(pk__in=batch).update(created=F("created"))
+        return doomed.delete()[1].get(model._meta.label, 0)

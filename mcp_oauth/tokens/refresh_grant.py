@@ -1,0 +1,130 @@
+"""Refreshing: rotation, replay detection and the grace window (RFC 9700 §4.14)."""
+
+from collections.abc import Sequence
+from datetime import timedelta
+
+from django.db.models import Case, F, Q, Subquery, When
+from django.utils import timezone
+
+from mcp_oauth import audit, scopes
+from mcp_oauth.conf import get_config
+from mcp_oauth.encryption import derived_secrets, digest
+from mcp_oauth.errors import Refusal
+from mcp_oauth.models import Client, Token, TokenFamily, atomic
+from mcp_oauth.models.prepared import PreparedLookup
+from mcp_oauth.reasons import Reason
+from mcp_oauth.tokens import keys, minting
+from mcp_oauth.tokens.revocation import revoke_for_replay
+from mcp_oauth.tokens.standing import check_standing
+
+LIKELY_RACE = timedelta(seconds=60)
+
+_find = PreparedLookup(
+    Token,
+    "token_checksum",
+    {
+        "": {"kind", "application", "family", "user", "generation", "expires", "used_at"},
+        "family": None,
+        "user": None,
+    },
+    # The current signing key's id comes along, which saves a round trip.
+    annotate=lambda now: {"current_kid": Subquery(keys.candidates(now).values("kid")[:1])},
+)
+
+
+def redeem_refresh_token(
+    client: Client, presented: str, resource: str | None, requested: Sequence[str]
+) -> minting.Issued:
+    # Whoever loses a race looks again, and then finds the token used or its family revoked.
+    for _attempt in range(2):
+        token = _find(digest(presented))
+        if token is None or not token.is_refresh:
+            raise Refusal(Reason.UNKNOWN_REFRESH_TOKEN)
+        if token.application_id != client.pk:
+            raise Refusal(Reason.WRONG_CLIENT)
+        token.family.client, token.family.user = client, token.user
+        try:
+            if issued := _redeem(client, token, presented, resource, requested):
+                return issued
+        except Refusal as refusal:
+            refusal.about(family_id=token.family_id, user_id=token.user_id)
+            raise
+    raise Refusal(Reason.FAMILY_REVOKED)
+
+
+def _redeem(
+    client: Client, token: Token, presented: str, resource: str | None, requested: Sequence[str]
+) -> minting.Issued | None:
+    family, now, grace = token.family, timezone.now(), client.policy.grace
+    if family.revoked_at:
+        raise Refusal(Reason.FAMILY_REVOKED, family.revoked_reason)
+    if token.is_expired() or minting.access_expiry(family, now) <= now:
+        raise Refusal(Reason.REFRESH_EXPIRED)
+    if token.used_at and not (grace and now - token.used_at <= grace):
+        raise _replay(family, now - token.used_at)
+    if resource and get_config().resource(resource) != get_config().resource(family.resource):
+        raise Refusal(Reason.WRONG_RESOURCE, resource)
+    own_resource, granted = check_standing(family, client)
+    narrowed = scopes.narrow(requested, granted, own_resource)
+    access = minting.access_token(family, narrowed, now, vars(token)["current_kid"])
+    if token.used_at or (client.reusable_refresh_token and client.is_confidential):
+        return _join_current_generation(token, presented, access)
+    return _rotate(token, presented, access, grace)
+
+
+def _replay(family: TokenFamily, delay: timedelta) -> Refusal:
+    reason = Reason.REFRESH_RACED if delay <= LIKELY_RACE else Reason.REFRESH_REPLAYED
+    detail = f"{max(delay.total_seconds(), 0):.1f} seconds after its first use."
+    return revoke_for_replay(family.pk, reason, detail)
+
+
+def _rotate(
+    token: Token, presented: str, access: minting.Minted, grace: timedelta
+) -> minting.Issued | None:
+    family, now = token.family, access.row.created
+    refresh = minting.refresh_token(family, now, _successors(family, presented)[0])
+    access.row.generation = refresh.row.generation = token.generation + 1
+    unspent = TokenFamily.objects.filter(pk=family.pk, revoked_at=None, rotations=token.generation)
+    outlives_grace = ~Q(kind=Token.Kind.REFRESH) & Q(expires__gt=now + grace)
+    last_expiry = max(access.expires, refresh.expires, family.expires_at or now)
+    with atomic():
+        if not unspent.update(rotations=token.generation + 1, expires_at=last_expiry):
+            return None
+        Token.objects.filter(family_id=family.pk, generation=token.generation).update(
+            used_at=now, expires=Case(When(outlives_grace, then=now + grace), default=F("expires"))
+        )
+        Token.objects.bulk_create([access.row, refresh.row])
+        audit.record_for(family, audit.Kind.REFRESH, "rotated")
+    return minting.Issued(access, refresh.value)
+
+
+def _join_current_generation(
+    token: Token, presented: str, access: minting.Minted
+) -> minting.Issued | None:
+    """Add an access token and hand out the current refresh token, so the chain never forks."""
+    family = token.family
+    with atomic():
+        if not TokenFamily.objects.filter(pk=family.pk).lock(until=access.expires):
+            return None
+        since = Token.objects.filter(
+            family=family, kind=Token.Kind.REFRESH, generation__gt=token.generation
+        )
+        current, access.row.generation = presented, token.generation
+        for checksum in since.order_by("generation").values_list("token_checksum", flat=True):
+            current = _successor_with(checksum, family, current)
+            access.row.generation += 1
+        access.row.save()
+        audit.record_for(family, audit.Kind.REFRESH, "within_grace" if token.used_at else "reused")
+    return minting.Issued(access, current)
+
+
+def _successors(family: TokenFamily, value: str) -> list[str]:
+    """Finding the next token takes this one, the database and a server key: none is at rest."""
+    return derived_secrets(f"{family.salt}:{value}")
+
+
+def _successor_with(checksum: str, family: TokenFamily, value: str) -> str:
+    for successor in _successors(family, value):
+        if digest(successor) == checksum:
+            return successor
+    raise Refusal(Reason.UNKNOWN_REFRESH_TOKEN, "Its successor came from a key that is gone.")

@@ -1,0 +1,74 @@
+"""Sliding expiry, for clients that never refresh."""
+
+from datetime import datetime
+
+from django.utils import timezone
+
+from mcp_oauth.conf import get_config
+from mcp_oauth.encryption import digest
+from mcp_oauth.models import Token, TokenFamily, atomic
+from mcp_oauth.tokens import keys, minting
+from mcp_oauth.tokens.verification import touch
+
+
+def slide(token: Token, presented: str, *, can_hand_over: bool) -> minting.Minted | None:
+    """Past half its life, an opaque token's expiry moves and a JWT gets a successor."""
+    now = timezone.now()
+    if not _is_due(token, now) or (token.signing_key_id and not can_hand_over):
+        return None
+    family = TokenFamily.objects.select_related("client").filter(pk=token.family_id).first()
+    if family is None or token.expires is None:
+        return None
+    generation = Token.objects.filter(family=family, generation=family.rotations)
+    refresh = generation.filter(kind=Token.Kind.REFRESH)
+    limit = refresh.values_list("expires", flat=True).first()
+    if limit is None:
+        return None
+    expires = min(limit, minting.access_expiry(family, now))
+    if expires <= token.expires:
+        return None
+    touch(refresh, now)
+    still_good = generation.filter(pk=token.pk, used_at=None, revoked_at=None)
+    if not token.signing_key_id:
+        if still_good.update(expires=expires):
+            token.expires = expires
+        return None
+
+    # One successor for each token. Signatures of both kinds are deterministic, so the same one
+    # can be handed out again and again although only its digest is kept.
+    jti = digest(f"slid:{presented}")
+    successors = generation.filter(slid_from=token.pk, revoked_at=None)
+    if not successors.exists():
+        row = minting.new_row(family, Token.Kind.ACCESS, token.scope.split(), now, expires)
+        row.slid_from = token.pk
+        minting.as_jwt(row, keys.signer(), jti)
+        with atomic():
+            locked = TokenFamily.objects.filter(pk=family.pk).lock()
+            if locked and still_good.exists() and not successors.exists():
+                row.save()
+    return _signed_again(successors.filter(used_at=None).select_related("family").first(), jti)
+
+
+def _is_due(token: Token, now: datetime) -> bool:
+    client = token.application
+    if client is None or token.expires is None or token.used_at:
+        return False
+    if not (
+        get_config().sliding_expiry if client.sliding_expiry is None else client.sliding_expiry
+    ):
+        return False
+    if token.family.grant != TokenFamily.Grant.AUTHORIZATION_CODE:
+        return False
+    life = token.expires - token.created
+    if not token.signing_key_id:  # Its expiry may have moved before, which stretches that span.
+        seconds = client.access_token_seconds or get_config().access_token_seconds
+        return (token.expires - now).total_seconds() < seconds / 2
+    return token.expires - now < life / 2
+
+
+def _signed_again(row: Token | None, jti: str) -> minting.Minted | None:
+    if row is None:
+        return None
+    stored = row.token_checksum
+    again = minting.as_jwt(row, keys.signer(row.signing_key_id), jti)
+    return again if again.row.token_checksum == stored else None

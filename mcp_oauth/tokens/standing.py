@@ -1,0 +1,33 @@
+"""Whether a consent still stands. The code and refresh grants both ask."""
+
+from mcp_oauth import scopes
+from mcp_oauth.conf import Resource, get_config
+from mcp_oauth.errors import Refusal
+from mcp_oauth.models import Client, TokenFamily, UpstreamSession
+from mcp_oauth.reasons import Reason
+from mcp_oauth.tokens.revocation import revoke_family
+
+
+def check_standing(family: TokenFamily, client: Client) -> tuple[Resource, list[str]]:
+    """The family's resource, and those of its scopes that can still be granted."""
+    resource = get_config().resource(family.resource)
+    if resource is None or not client.may_use(resource):
+        raise Refusal(Reason.RESOURCE_REMOVED, family.resource)
+    ceiling = scopes.with_implied(client.allowed_scopes) or resource.scopes
+    granted = [name for name in family.scopes if name in resource.scopes and name in ceiling]
+    if not granted:
+        raise Refusal(Reason.RESOURCE_REMOVED, family.scope)
+    if family.user is None or not family.user.is_active:
+        raise Refusal(Reason.USER_INACTIVE)
+    if not scopes.site_permits(family.user, client, resource, granted):
+        raise _ended(family, Reason.NO_LONGER_PERMITTED)
+    if provider := resource.upstream:
+        sessions = UpstreamSession.objects.usable().filter(provider=provider.name)
+        if family.tsid is None or not sessions.filter(pk=family.tsid).exists():
+            raise _ended(family, Reason.UPSTREAM_GONE)
+    return resource, granted
+
+
+def _ended(family: TokenFamily, reason: Reason) -> Refusal:
+    revoke_family(family.pk, reason.code)
+    return Refusal(reason)
