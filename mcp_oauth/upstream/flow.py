@@ -1,0 +1,126 @@
+"""From our consent, by way of the provider, to our authorization code."""
+
+import json
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+from cryptography.fernet import InvalidToken
+from django.utils import timezone
+
+from mcp_oauth import scopes
+from mcp_oauth.conf import Provider, get_config
+from mcp_oauth.encryption import cipher, digest, new_secret
+from mcp_oauth.errors import Refusal, UpstreamError
+from mcp_oauth.models import Client, UpstreamLogin
+from mcp_oauth.reasons import Reason
+from mcp_oauth.throttle import Limit
+from mcp_oauth.tokens.code_grant import Authorization, issue_code
+from mcp_oauth.upstream import identity, oidc, vault
+from mcp_oauth.upstream import provider as oauth
+
+LIFETIME = timedelta(minutes=15)
+_ANONYMOUS_VISITS = Limit("sign-ins at a provider", 600, 3600)
+
+
+@dataclass(frozen=True, repr=False)
+class Visit:
+    asked: Authorization
+    provider: Provider
+    client_state: str | None
+    user_id: str | None
+    verifier: str
+    nonce: str
+
+
+@dataclass(frozen=True, repr=False)
+class Answer:
+    code: str | None
+    error: str | None
+    iss: str | None
+
+
+def begin(
+    asked: Authorization, client_state: str | None, user: Any, browser: str, address: str
+) -> str:
+    """Remember the consent, and return where to send the browser."""
+    provider = asked.resource.upstream
+    assert provider  # noqa: S101
+    if user is None:
+        _ANONYMOUS_VISITS.spend(address)
+    state, verifier, nonce = new_secret(), new_secret(), new_secret()
+    try:
+        url = oauth.authorization_url(provider, state, verifier, nonce)
+    except UpstreamError as error:
+        raise Refusal(Reason.UPSTREAM_SIGN_IN_FAILED, error.detail) from None
+    remembered = {
+        "client": asked.client.pk,
+        "resource": asked.resource.url,
+        "provider": provider.name,
+        "asked": {n: getattr(asked, n) for n in ("redirect_uri", "scopes", "code_challenge")},
+        "visit": {
+            "client_state": client_state,
+            "user_id": user and str(user.pk),
+            "verifier": verifier,
+            "nonce": nonce,
+        },
+    }
+    UpstreamLogin.objects.create(
+        state_digest=digest(state),
+        browser_digest=digest(browser),
+        encrypted_request=cipher().encrypt(json.dumps(remembered).encode()).decode(),
+        expires=timezone.now() + LIFETIME,
+    )
+    return url
+
+
+def resume(state: str, browser: str) -> Visit:
+    """Once, and only in the browser that gave consent: a link to the provider can be passed on."""
+    pending = UpstreamLogin.objects.filter(
+        state_digest=digest(state), browser_digest=digest(browser), expires__gt=timezone.now()
+    )
+    login = pending.first()
+    if login is None or not pending.delete()[0]:
+        raise Refusal(Reason.UPSTREAM_BAD_STATE)
+    try:
+        remembered = json.loads(cipher().decrypt(login.encrypted_request))
+    except InvalidToken:
+        raise Refusal(Reason.UPSTREAM_BAD_STATE) from None
+    client = Client.objects.filter(pk=remembered["client"], disabled=False).first()
+    resource = get_config().resource(remembered["resource"])
+    provider = resource and resource.upstream
+    if not (client and resource and provider and provider.name == remembered["provider"]):
+        raise Refusal(Reason.UPSTREAM_BAD_STATE)
+    asked = Authorization(client=client, resource=resource, **remembered["asked"])
+    return Visit(asked, provider, **remembered["visit"])
+
+
+def finish(visit: Visit, answer: Answer, signed_in: Any) -> str:
+    """Returns our code for the client."""
+    asked, provider = visit.asked, visit.provider
+    if not provider.sign_in and not (signed_in and str(signed_in.pk) == visit.user_id):
+        raise Refusal(Reason.UPSTREAM_DENIED, "The user who gave consent is no longer signed in.")
+    try:
+        tokens, ids = oauth.exchange(provider, _code_in(answer, provider), visit.verifier)
+        if not tokens.access_token:
+            raise Refusal(Reason.UPSTREAM_SIGN_IN_FAILED, "The provider gave no access token.")
+        subject, claims = identity.identify(provider, tokens, ids, visit.nonce)
+    except UpstreamError as error:
+        raise Refusal(Reason.UPSTREAM_SIGN_IN_FAILED, error.detail) from None
+    user = identity.admitted_user(provider, subject, claims) if provider.sign_in else signed_in
+    if not scopes.site_permits(user, asked.client, asked.resource, asked.scopes):
+        raise Refusal(Reason.NOT_PERMITTED)
+    return issue_code(asked, user, vault.create(user, asked.client, provider, subject, tokens).pk)
+
+
+def _code_in(answer: Answer, provider: Provider) -> str:
+    if answer.error in ("server_error", "temporarily_unavailable"):
+        raise Refusal(Reason.UPSTREAM_SIGN_IN_FAILED, answer.error)
+    if answer.error or not answer.code:
+        raise Refusal(Reason.UPSTREAM_DENIED, answer.error or "It sent no code.")
+    endpoints = oidc.endpoints_of(provider)
+    # RFC 9207 §2.4: one callback serves every provider, so a code must not go to the wrong one.
+    can_compare = endpoints.issuer and "{" not in endpoints.issuer
+    if can_compare and (answer.iss or endpoints.sends_iss) and answer.iss != endpoints.issuer:
+        raise Refusal(Reason.UPSTREAM_DENIED, "The answer is from another issuer.")
+    return answer.code

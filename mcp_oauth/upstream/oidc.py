@@ -1,0 +1,128 @@
+"""OpenID Connect: a provider's endpoints, and its ID tokens."""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import jwt
+from django.core.signals import setting_changed
+from django.dispatch import receiver
+from django.utils.crypto import constant_time_compare
+
+from mcp_oauth import uris
+from mcp_oauth.clients.assertions import JWT_ERRORS
+from mcp_oauth.clients.public_keys import ALGORITHMS
+from mcp_oauth.conf import Provider
+from mcp_oauth.upstream import transport
+from mcp_oauth.upstream.results import ProviderUnavailable
+
+_CACHE_SECONDS = 3600
+_ANY_TENANT = "{tenantid}"  # Entra's multi-tenant issuers
+_documents: dict[str, tuple[float, dict[str, Any]]] = {}
+
+
+@dataclass(frozen=True)
+class Endpoints:
+    authorize_url: str
+    token_url: str
+    userinfo_url: str
+    auth_method: str
+    issuer: str = ""
+    jwks_url: str = ""
+    sends_iss: bool = False
+
+
+def endpoints_of(provider: Provider) -> Endpoints:
+    found: dict[str, Any] = _discover(provider) if provider.issuer else {}
+    methods = found.get("token_endpoint_auth_methods_supported") or ["client_secret_basic"]
+    usual = "client_secret_basic" if "client_secret_basic" in methods else "client_secret_post"
+    endpoints = Endpoints(
+        authorize_url=provider.authorize_url or str(found.get("authorization_endpoint")),
+        token_url=provider.token_url or str(found.get("token_endpoint")),
+        userinfo_url=provider.userinfo_url or str(found.get("userinfo_endpoint") or ""),
+        auth_method=provider.auth_method or usual,
+        issuer=found.get("issuer", ""),
+        jwks_url=str(found.get("jwks_uri")) if found else "",
+        sends_iss=found.get("authorization_response_iss_parameter_supported") is True,
+    )
+    urls = (
+        endpoints.authorize_url,
+        endpoints.token_url,
+        endpoints.userinfo_url,
+        endpoints.jwks_url,
+    )
+    if not all(uris.is_secure(url) for url in urls if url):
+        raise ProviderUnavailable("Its discovery document lacks an endpoint, or one is not https.")
+    return endpoints
+
+
+def _discover(provider: Provider) -> dict[str, Any]:
+    url = f"{provider.issuer.rstrip('/')}/.well-known/openid-configuration"
+    document = _cached(url)
+    issuer = str(document.get("issuer"))
+    if provider.preset == "entra" and _ANY_TENANT in issuer:
+        issuer = issuer.replace(_ANY_TENANT, provider.issuer.rstrip("/").split("/")[-2])
+    if issuer.rstrip("/") != provider.issuer.rstrip("/"):
+        del _documents[url]
+        raise ProviderUnavailable(f"Its discovery document names the issuer {issuer}")
+    return document
+
+
+def verified_claims(provider: Provider, id_token: str, nonce: str) -> dict[str, Any]:
+    """OpenID Connect Core §3.1.3.7. Raises ValueError for a token that fails."""
+    endpoints = endpoints_of(provider)
+    try:
+        header = jwt.get_unverified_header(id_token)
+        if header.get("alg") not in ALGORITHMS:
+            raise ValueError("Its algorithm is not an asymmetric one.")
+        claims = jwt.decode(
+            id_token,
+            jwt.PyJWK(_key(endpoints.jwks_url, header.get("kid")), header["alg"]).key,
+            algorithms=[header["alg"]],
+            audience=provider.client_id,
+            leeway=60,
+            options={"require": ["iss", "sub", "aud", "exp", "iat"]},
+        )
+    except JWT_ERRORS as error:
+        raise ValueError(str(error)) from None
+    issuers = [endpoints.issuer.replace(_ANY_TENANT, str(claims.get("tid")))]
+    if provider.preset == "google":
+        issuers.append(endpoints.issuer.removeprefix("https://"))
+    if claims["iss"] not in issuers:
+        raise ValueError("It is from another issuer.")
+    if claims.get("azp", provider.client_id) != provider.client_id:
+        raise ValueError("It was issued to another party.")
+    if not constant_time_compare(str(claims.get("nonce")), nonce):
+        raise ValueError("Its nonce is not ours.")
+    return claims
+
+
+def subject_in(id_token: str) -> str | None:
+    """For a refresh, where TLS to the token endpoint vouches for the token (Core §3.1.3.7, 6).
+
+    Fetching keys here would add a step that can fail after the refresh token has been spent.
+    """
+    try:
+        return str(jwt.decode(id_token, options={"verify_signature": False})["sub"])
+    except (*JWT_ERRORS, KeyError):
+        return None
+
+
+def _key(jwks_url: str, kid: object) -> dict[str, Any]:
+    for max_age in (_CACHE_SECONDS, 0):  # The provider may have a new key.
+        for key in _cached(jwks_url, max_age).get("keys", []):
+            is_signing_key = isinstance(key, dict) and key.get("use", "sig") == "sig"
+            if is_signing_key and kid in (None, key.get("kid")):
+                return dict(key)
+    raise ValueError("The provider does not publish its key.")
+
+
+def _cached(url: str, max_age: float = _CACHE_SECONDS) -> dict[str, Any]:
+    if url not in _documents or time.monotonic() - _documents[url][0] >= max_age:
+        _documents[url] = (time.monotonic(), transport.get_json(url))
+    return _documents[url][1]
+
+
+@receiver(setting_changed)
+def _forget(**kwargs: object) -> None:
+    _documents.clear()

@@ -1,0 +1,116 @@
+"""Forwarding a guarded request to the resource's BACKEND."""
+
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, suppress
+from typing import Any
+
+import httpx2
+from asgiref.sync import sync_to_async
+from django import db
+from django.core.exceptions import ImproperlyConfigured
+from django.core.handlers.asgi import ASGIRequest
+from django.http import (
+    HttpRequest,
+    HttpResponse,
+    HttpResponseBase,
+    HttpResponseNotAllowed,
+    StreamingHttpResponse,
+)
+from django.views.decorators.debug import sensitive_variables
+
+from mcp_oauth.conf import get_config
+from mcp_oauth.errors import Refusal, UpstreamError
+from mcp_oauth.http.body import read_body
+from mcp_oauth.http.responses import json_error
+from mcp_oauth.reasons import Reason
+from mcp_oauth.upstream import transport
+from mcp_oauth.upstream.results import Credential
+from mcp_oauth.upstream.service import credential_for
+
+# Lists of what may pass, so that nothing passes because we forgot it. Mcp-* passes too.
+_TO_BACKEND = {"accept", "content-type", "last-event-id", "traceparent", "tracestate"}
+_FROM_BACKEND = {"allow", "cache-control", "content-type", "retry-after"}
+_TIMEOUT = httpx2.Timeout(300, connect=5)
+
+
+@sensitive_variables()
+async def forward(request: HttpRequest) -> HttpResponseBase:
+    """Public: a view to put behind `protect`. Nothing in the request has a say in the URL."""
+    auth = vars(request)["auth"]
+    resource = get_config().resource(auth.resource)
+    if resource is None or not resource.backend:
+        raise ImproperlyConfigured(f"The resource {auth.resource} has no BACKEND.")
+    can_stream = isinstance(request, ASGIRequest)
+    # MCP lets a server decline the standing GET stream, which would hold a WSGI worker for ever.
+    methods = ["POST", "DELETE", "GET"] if can_stream else ["POST", "DELETE"]
+    if request.method not in methods:
+        return HttpResponseNotAllowed(methods)
+    try:
+        body = read_body(request)
+    except Refusal as refusal:
+        return json_error(refusal)
+
+    async with AsyncExitStack() as stack:
+        # A client for each request, so that one user's cookies cannot reach the next one's call.
+        client = await stack.enter_async_context(
+            httpx2.AsyncClient(verify=transport.tls_context(), timeout=_TIMEOUT, trust_env=False)
+        )
+        try:
+            credential = await _credential(auth) if resource.upstream else None
+            answer = await _send(client, request, resource.backend, body, credential)
+            if answer.status_code == 401 and credential:
+                await answer.aclose()
+                credential = await _credential(auth, rejected=credential)
+                answer = await _send(client, request, resource.backend, body, credential)
+            stack.push_async_callback(answer.aclose)
+            # The backend's challenge or redirect would send the client, and its token, astray.
+            if answer.status_code == 401 or 300 <= answer.status_code < 400:
+                raise UpstreamError(Reason.BACKEND_FAILED, f"HTTP {answer.status_code}")
+            headers = _passing(answer.headers, _FROM_BACKEND)
+            if not can_stream:
+                return HttpResponse(
+                    await answer.aread(), status=answer.status_code, headers=headers
+                )
+        except httpx2.HTTPError as error:
+            raise UpstreamError(Reason.BACKEND_FAILED, type(error).__name__) from None
+        await sync_to_async(db.close_old_connections)()  # A stream may last for hours.
+        headers["X-Accel-Buffering"] = "no"  # nginx would hold events back.
+        relay = _relay(answer, stack.pop_all())
+        return StreamingHttpResponse(relay, status=answer.status_code, headers=headers)
+
+
+_credential = sync_to_async(credential_for)
+
+
+async def _send(
+    client: httpx2.AsyncClient,
+    request: HttpRequest,
+    url: str,
+    body: bytes,
+    credential: Credential | None,
+) -> httpx2.Response:
+    headers = {**_passing(request.headers, _TO_BACKEND), "Accept-Encoding": "identity"}
+    if credential:
+        headers["Authorization"] = f"Bearer {credential.bearer_token}"
+    client.cookies.clear()
+    outgoing = client.build_request(str(request.method), url, headers=headers, content=body)
+    return await client.send(outgoing, stream=True)
+
+
+def _passing(headers: Any, allowed: set[str]) -> dict[str, str]:
+    hop_by_hop = {name.strip().lower() for name in headers.get("Connection", "").split(",")}
+    return {
+        name: value
+        for name, value in headers.items()
+        if (name.lower() in allowed or name.lower().startswith("mcp-"))
+        and name.lower() not in hop_by_hop
+        and value.isascii()
+        and value.isprintable()
+    }
+
+
+async def _relay(answer: httpx2.Response, resources: AsyncExitStack) -> AsyncIterator[bytes]:
+    async with resources:
+        with suppress(httpx2.HTTPError):  # The status has gone out. Clients reopen a cut stream.
+            async for chunk in answer.aiter_bytes():
+                yield chunk

@@ -1,0 +1,61 @@
+"""Public: upstream tokens for an MCP server in another process. Needs no Django settings."""
+
+from collections.abc import Mapping
+from typing import Any
+from urllib.parse import quote
+
+import httpx2
+from asgiref.sync import sync_to_async
+
+from mcp_oauth import uris
+from mcp_oauth.upstream import transport
+from mcp_oauth.upstream.results import (
+    Credential,
+    NoRefreshToken,
+    ProviderUnavailable,
+    RefreshFailed,
+    SessionNotFound,
+    UpstreamError,
+)
+
+__all__ = ["RemoteTokens"]
+
+_ENDINGS: dict[str, Any] = {
+    "session_not_found": SessionNotFound,
+    "refresh_failed": RefreshFailed,
+    "no_refresh_token": NoRefreshToken,
+}
+_TIMEOUT_SECONDS = 30  # The site may itself be waiting for the provider.
+
+
+class RemoteTokens:
+    """`site_url` is where mcp_oauth.urls is included, such as "https://example.com"."""
+
+    def __init__(self, site_url: str, client_id: str, client_secret: str) -> None:
+        if not uris.is_secure(site_url):
+            raise ValueError("site_url must be https, or http on loopback.")
+        self._url = f"{site_url.rstrip('/')}/internal/upstream-tokens/"
+        self._auth = httpx2.BasicAuth(quote(client_id, ""), quote(client_secret, ""))
+
+    def get_valid_token(self, auth: Any) -> Credential:
+        """`auth` is a verified token's claims, an object with `claims` or `tsid`, or the tsid."""
+        claims = getattr(auth, "claims", auth)
+        tsid = claims.get("tsid") if isinstance(claims, Mapping) else getattr(auth, "tsid", auth)
+        if not tsid:
+            raise SessionNotFound("The token has no tsid.")
+        options = transport.client_options()
+        options.update(timeout=_TIMEOUT_SECONDS, auth=self._auth)
+        with transport.reaching(self._url), httpx2.Client(**options) as client:
+            response = client.post(self._url + quote(str(tsid), safe=""))
+        body = transport.fields_of(response)
+        if response.status_code == 200 and isinstance(body.get("access_token"), str):
+            return Credential(body["access_token"])
+        raise _error(response.status_code, str(body.get("error")))
+
+    async def aget_valid_token(self, auth: Any) -> Credential:
+        return await sync_to_async(self.get_valid_token, thread_sensitive=False)(auth)
+
+
+def _error(status: int, code: str) -> UpstreamError:
+    ending: UpstreamError | None = _ENDINGS[code]() if code in _ENDINGS else None
+    return ending or ProviderUnavailable(f"The site answered HTTP {status} {code}")

@@ -1,0 +1,61 @@
+"""A provider's tokens at rest."""
+
+import json
+from dataclasses import asdict, dataclass
+from datetime import timedelta
+from typing import Any
+
+from cryptography.fernet import InvalidToken
+from django.utils import timezone
+
+from mcp_oauth import encryption
+from mcp_oauth.conf import Provider
+from mcp_oauth.models import Client, UpstreamSession
+from mcp_oauth.upstream.results import ProviderUnavailable, SessionNotFound
+
+
+@dataclass(frozen=True, repr=False)
+class Tokens:
+    access_token: str
+    refresh_token: str = ""
+    id_token: str = ""
+    lifetime: float | None = None
+
+    def after(self, earlier: "Tokens") -> "Tokens":
+        """These, with whatever a refresh left out taken from the earlier ones."""
+        return Tokens(**asdict(earlier) | {name: v for name, v in asdict(self).items() if v})
+
+
+def create(
+    user: Any, client: Client, provider: Provider, subject: str, tokens: Tokens
+) -> UpstreamSession:
+    session = UpstreamSession(user=user, client=client, provider=provider.name, subject=subject)
+    vars(session).update(columns(session, tokens))
+    session.save(force_insert=True)
+    return session
+
+
+def columns(session: UpstreamSession, tokens: Tokens) -> dict[str, Any]:
+    payload = json.dumps({"owner": _owner(session), "tokens": asdict(tokens)})
+    lifetime = tokens.lifetime
+    return {
+        "encrypted_tokens": encryption.cipher().encrypt(payload.encode()).decode(),
+        "has_refresh_token": bool(tokens.refresh_token),
+        "expires_at": timezone.now() + timedelta(seconds=lifetime) if lifetime else None,
+    }
+
+
+def read(session: UpstreamSession) -> Tokens:
+    try:
+        payload = json.loads(encryption.cipher().decrypt(session.encrypted_tokens))
+    except InvalidToken:
+        raise ProviderUnavailable(f"The session {encryption.UNDECRYPTABLE}") from None
+    if payload["owner"] != _owner(session):
+        raise SessionNotFound("Its tokens were stored for someone else.")
+    return Tokens(**payload["tokens"])
+
+
+def _owner(session: UpstreamSession) -> list[str]:
+    """Sealed in with the tokens, so that they are useless in any other row."""
+    parts = (session.pk, session.user_id, session.client_id, session.provider, session.subject)
+    return [str(part) for part in parts]
