@@ -1,0 +1,135 @@
+"""System checks. Each names what is wrong and the remedy."""
+
+from collections.abc import Iterator
+from importlib.util import find_spec
+from urllib.parse import urlsplit
+
+from django.apps import apps
+from django.conf import settings
+from django.core.checks import CheckMessage, Error, Warning, register
+from django.http.request import validate_host
+from django.shortcuts import resolve_url
+from django.template import TemplateDoesNotExist, loader
+from django.urls import NoReverseMatch, get_script_prefix, is_valid_path, reverse
+
+from mcp_oauth import conf, uris
+from mcp_oauth.clients import documents
+from mcp_oauth.conf.parsing import DAY
+from mcp_oauth.errors import Refusal
+
+
+@register("mcp_oauth")
+def check_setup(**kwargs: object) -> list[CheckMessage]:
+    if problems := conf.problems():
+        return [Error(what, hint=remedy, id="mcp_oauth.E001") for what, remedy in problems]
+    config = conf.get_config()
+    return [*_project(config), *_urls(config), *_features(config), *_lifetimes(config)]
+
+
+@register("mcp_oauth", deploy=True)
+def check_deployment(**kwargs: object) -> list[CheckMessage]:
+    if conf.problems():
+        return []
+    config, found = conf.get_config(), list[CheckMessage]()
+    if uris.is_loopback(config.issuer) and config.issuer.startswith("http:"):
+        hint = "Set it to the site's public https URL."
+        found.append(Warning("ISSUER is plain http on loopback.", hint=hint, id="mcp_oauth.W006"))
+    if settings.SECURE_PROXY_SSL_HEADER and not config.trusted_proxies:
+        found.append(
+            Warning(
+                "The site is behind a proxy, so rate limits count all visitors as one address.",
+                hint="List the proxy in MCP_OAUTH['TRUSTED_PROXIES'].",
+                id="mcp_oauth.W007",
+            )
+        )
+    return found
+
+
+def _project(config: conf.Config) -> Iterator[CheckMessage]:
+    if not apps.is_installed("oauth2_provider"):
+        hint = "Add 'oauth2_provider' to INSTALLED_APPS."
+        yield Error("django-oauth-toolkit is not installed.", hint=hint, id="mcp_oauth.E002")
+    if not any("AuthenticationMiddleware" in name for name in settings.MIDDLEWARE):
+        yield Warning(
+            "The consent page needs request.user.",
+            hint="Add Django's SessionMiddleware and AuthenticationMiddleware to MIDDLEWARE.",
+            id="mcp_oauth.W008",
+        )
+    try:
+        loader.get_template("mcp_oauth/consent.html")
+    except TemplateDoesNotExist:
+        hint = "Set APP_DIRS to True for the Django backend in TEMPLATES."
+        yield Error("The consent page's template is not found.", hint=hint, id="mcp_oauth.E003")
+    host = urlsplit(config.issuer).hostname or ""
+    allowed = settings.ALLOWED_HOSTS or [".localhost", "127.0.0.1", "[::1]"]
+    if not validate_host(f"[{host}]" if ":" in host else host, allowed):
+        hint = f"Add {host!r} to ALLOWED_HOSTS."
+        yield Warning("Django would refuse the ISSUER's host.", hint=hint, id="mcp_oauth.W001")
+
+
+def _urls(config: conf.Config) -> Iterator[CheckMessage]:
+    try:
+        reverse("mcp_oauth:token")
+    except (NoReverseMatch, AttributeError):
+        hint = 'Add path("", include("mcp_oauth.urls")) to the root URLconf.'
+        yield Error("The OAuth routes are not included.", hint=hint, id="mcp_oauth.E004")
+        return
+    if not is_valid_path("/.well-known/oauth-authorization-server"):
+        yield Warning(
+            "The discovery documents are not at the root of the site, where clients look.",
+            hint="Add mcp_oauth.urls.well_known to the root URLconf's urlpatterns.",
+            id="mcp_oauth.W002",
+        )
+    uses_login = not all(each.upstream and each.upstream.sign_in for each in config.resources)
+    if uses_login and not _login_page_exists():
+        yield Warning(
+            f"LOGIN_URL ({settings.LOGIN_URL}) leads nowhere, so nobody can give consent.",
+            hint="Point it at the site's login view. 'admin:login' will do for staff.",
+            id="mcp_oauth.W003",
+        )
+    paths = [each.path for each in config.resources]
+    if len(set(paths)) < len(paths):
+        yield Warning(
+            "Two resources share a path, so the Host header decides which one a view guards.",
+            hint="Pass resource= to protect, then silence this check.",
+            id="mcp_oauth.W004",
+        )
+
+
+def _login_page_exists() -> bool:
+    try:
+        url = urlsplit(resolve_url(settings.LOGIN_URL))
+    except NoReverseMatch:
+        return False
+    path = "/" + url.path.removeprefix(get_script_prefix()).lstrip("/")
+    return bool(url.netloc or is_valid_path(path))
+
+
+def _features(config: conf.Config) -> Iterator[CheckMessage]:
+    needs_extra = config.upstreams or any(each.backend for each in config.resources)
+    if needs_extra and not (find_spec("authlib") and find_spec("httpx2")):
+        hint = "Install this package with its extra: [upstream]."
+        yield Error(
+            "UPSTREAMS and BACKEND need Authlib and httpx2.", hint=hint, id="mcp_oauth.E005"
+        )
+    for url, document in config.pinned_documents.items():
+        try:
+            documents.read(url, document)
+            problem = "" if documents.is_document_url(url) else "It is no https URL with a path."
+        except Refusal as refusal:
+            problem = refusal.detail
+        if problem:
+            message = f"The pinned document {url!r} is not valid."
+            yield Error(message, hint=problem, id="mcp_oauth.E006")
+
+
+def _lifetimes(config: conf.Config) -> Iterator[CheckMessage]:
+    for key, low, high in (
+        ("ACCESS_TOKEN_SECONDS", 60, 30 * DAY),
+        ("REFRESH_TOKEN_SECONDS", int(max(config.access_token_seconds, 3600)), 366 * DAY),
+        ("CODE_SECONDS", 30, 600),
+        ("REFRESH_GRACE_SECONDS", 0, 3600),
+    ):
+        if not low <= getattr(config, key.lower()) <= high:
+            hint = f"Use {low} to {high} seconds, or silence this check."
+            yield Warning(f"{key} is outside its usual range.", hint=hint, id="mcp_oauth.W005")

@@ -1,0 +1,91 @@
+"""The official MCP SDK (2.x), served beside Django. Import it after django.setup()."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from django.views.decorators.debug import sensitive_variables
+from mcp.server.auth.middleware.auth_context import AuthContextMiddleware, get_access_token
+from mcp.server.auth.middleware.bearer_auth import AuthenticatedUser
+from mcp.server.auth.provider import AccessToken
+from pydantic import Field, PrivateAttr
+from starlette.authentication import AuthCredentials
+
+from mcp_oauth import audit
+from mcp_oauth.conf import get_config
+from mcp_oauth.errors import Refusal
+from mcp_oauth.guard import Access, audience
+from mcp_oauth.guard.asgi import GuardedApp, in_django
+from mcp_oauth.guard.core import accept
+from mcp_oauth.tokens import verification
+
+__all__ = ["TokenVerifier", "current_access", "protect_asgi"]
+
+
+class _Token(AccessToken):
+    token: str = Field(repr=False)
+    _access: Access = PrivateAttr()
+
+
+class TokenVerifier:
+    """For `MCPServer(token_verifier=...)`. The SDK then writes the challenges itself."""
+
+    def __init__(self, resource: str | None = None) -> None:
+        self.resource = resource
+
+    async def verify_token(self, token: str) -> AccessToken | None:
+        access = await in_django(self._verify, token)
+        return _for_sdk(token, access) if access else None
+
+    @sensitive_variables()
+    def _verify(self, presented: str) -> Access | None:
+        # A database error is left to rise: None would be a 401, and cost the client its tokens.
+        resource = audience.named(self.resource or get_config().resources[0].url)
+        try:
+            token = verification.verify(presented, resource)
+            return accept(token, presented, resource, needed=(), can_hand_over=False)[0]
+        except Refusal as refusal:
+            audit.record_refusal(refusal)
+            return None
+
+
+def protect_asgi(
+    app: Any,
+    *,
+    scopes: Sequence[str] = (),
+    resource: str | None = None,
+    tools: Mapping[str, Sequence[str]] | None = None,
+) -> Any:
+    """`protect` for the ASGI app of an SDK or FastMCP server that has no auth of its own."""
+    inner = AuthContextMiddleware(app)
+
+    async def as_sdk_user(scope: Any, receive: Any, send: Any) -> None:
+        if access := scope.get("mcp_oauth.access"):
+            header = dict(scope["headers"])[b"authorization"].decode("latin-1")
+            user = AuthenticatedUser(_for_sdk(header.split()[-1], access))
+            scope = {**scope, "user": user, "auth": AuthCredentials(access.scopes)}
+        await inner(scope, receive, send)
+
+    return GuardedApp(as_sdk_user, scopes=scopes, resource=resource, tools=tools)
+
+
+def current_access() -> Access:
+    """In a tool: what a Django view would find in `request.auth`."""
+    access = getattr(get_access_token(), "_access", None)
+    if not isinstance(access, Access):
+        raise LookupError("This call did not come through protect_asgi or our TokenVerifier.")
+    return access
+
+
+def _for_sdk(presented: str, access: Access) -> AccessToken:
+    token = _Token(
+        token=presented,
+        client_id=access.client_id,
+        scopes=access.scopes,
+        expires_at=math.ceil(access.expires_at.timestamp()) if access.expires_at else None,
+        resource=access.resource,
+        subject=access.client_id if access.user.pk is None else str(access.user.pk),
+        claims={"iss": get_config().issuer} | ({"tsid": str(access.tsid)} if access.tsid else {}),
+    )
+    token._access = access
+    return token

@@ -1,0 +1,33 @@
+"""django-mcpz."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from django.http import HttpRequest, HttpResponse
+
+from mcp_oauth.guard.core import Admission, Guard
+from mcp_oauth.guard.decorator import sign_in
+
+__all__ = ["bearer_auth"]
+
+
+def bearer_auth(
+    *,
+    scopes: Sequence[str] = (),
+    resource: str | None = None,
+    tools: Mapping[str, Sequence[str]] | None = None,
+) -> Callable[[HttpRequest], HttpResponse | None]:
+    """For `MCPServer(auth=bearer_auth())`. The arguments are those of `protect`.
+
+    This hook never sees the tool's response. For CORS, sliding JWTs or upstream errors, put
+    `protect` round the server instead.
+    """
+    guard = Guard(scopes=scopes, resource=resource, tools=tools, can_set_headers=False)
+
+    def auth(request: HttpRequest) -> HttpResponse | None:
+        outcome = guard.check(request)
+        if not isinstance(outcome, Admission):
+            return outcome
+        sign_in(request, outcome.access)
+        return None
+
+    return auth

@@ -1,0 +1,120 @@
+"""The guard round an ASGI app that Django's handler never sees."""
+
+from collections.abc import Callable
+from io import BytesIO
+from typing import Any, TypeVar
+
+from asgiref.sync import ThreadSensitiveContext, sync_to_async
+from django import db
+from django.conf import settings
+from django.core.exceptions import DisallowedHost
+from django.core.handlers.asgi import ASGIRequest
+from django.http import HttpResponse, HttpResponseBase
+
+from mcp_oauth.errors import Refusal, UpstreamError
+from mcp_oauth.guard.core import Admission, Guard
+from mcp_oauth.guard.decorator import upstream_failure
+from mcp_oauth.http.responses import json_error
+from mcp_oauth.reasons import Reason
+
+T = TypeVar("T")
+
+
+async def in_django(work: Callable[..., T], *args: Any) -> T:
+    """Run `work` in a thread and give its connections back, as Django does for a request."""
+
+    def run() -> T:
+        db.close_old_connections()
+        try:
+            return work(*args)
+        finally:
+            db.close_old_connections()
+
+    return await sync_to_async(run)()
+
+
+class GuardedApp:
+    """Passes an admitted request on with its Access in `scope["mcp_oauth.access"]`."""
+
+    def __init__(self, app: Any, **options: Any) -> None:
+        self.app = app
+        self.guard = Guard(**options)
+
+    async def __call__(self, scope: Any, receive: Any, send: Any) -> None:
+        if scope["type"] == "lifespan":
+            await self.app(scope, receive, send)
+        elif scope["type"] != "http":
+            await send({"type": "websocket.close"})
+        else:
+            async with ThreadSensitiveContext():
+                try:
+                    await self._serve(scope, receive, send)
+                finally:  # Tools that use the ORM ran in this request's thread too.
+                    await sync_to_async(db.connections.close_all)()
+
+    async def _serve(self, scope: Any, receive: Any, send: Any) -> None:
+        body = await _read(receive) if self.guard.tools else b""
+        if body is None:
+            await _send_response(json_error(Refusal(Reason.REQUEST_TOO_LARGE)), send)
+            return
+        try:
+            request = ASGIRequest(scope, BytesIO(body))
+            outcome = await in_django(self.guard.check, request)
+        except (DisallowedHost, UnicodeError):
+            outcome = HttpResponse(status=400)
+        if not isinstance(outcome, Admission):
+            await _send_response(outcome, send)
+            return
+        unread = [{"type": "http.request", "body": body}] if self.guard.tools else []
+        admission, started, replaced = outcome, False, False
+
+        async def replay() -> Any:
+            return unread.pop() if unread else await receive()
+
+        async def fail(error: UpstreamError) -> None:
+            failure = await in_django(
+                upstream_failure, self.guard, request, admission.access, error
+            )
+            await _send_response(failure, send)
+
+        async def finish(message: Any) -> None:
+            nonlocal started, replaced
+            if message["type"] == "http.response.start":
+                started = True
+                if ended := admission.access._ended:
+                    replaced = True
+                    await fail(ended)
+                message = _with_headers(message, admission.headers)
+            if not replaced:
+                await send(message)
+
+        try:
+            await self.app({**scope, "mcp_oauth.access": admission.access}, replay, finish)
+        except UpstreamError as error:
+            if started:
+                raise
+            await fail(error)
+
+
+async def _read(receive: Any) -> bytes | None:
+    body, limit = bytearray(), settings.DATA_UPLOAD_MAX_MEMORY_SIZE
+    while True:
+        message = await receive()
+        body += message.get("body", b"")
+        if limit is not None and len(body) > limit:
+            return None
+        if not message.get("more_body"):
+            return bytes(body)
+
+
+def _with_headers(start: Any, headers: dict[str, str]) -> Any:
+    ours = [(name.lower().encode(), value.encode()) for name, value in headers.items()]
+    replaced = {name for name, _ in ours} - {b"vary"}
+    theirs = [pair for pair in start.get("headers", []) if pair[0].lower() not in replaced]
+    return {**start, "headers": theirs + ours}
+
+
+async def _send_response(response: HttpResponseBase, send: Any) -> None:
+    start = {"type": "http.response.start", "status": response.status_code}
+    await send(_with_headers(start, dict(response.items())))
+    await send({"type": "http.response.body", "body": getattr(response, "content", b"")})

@@ -1,0 +1,154 @@
+"""The one path from a request to an Access or a challenge. Every adapter goes through it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from django.core.exceptions import ImproperlyConfigured
+from django.http import HttpRequest, HttpResponse
+from django.utils import timezone
+from django.views.decorators.debug import sensitive_variables
+
+from mcp_oauth import uris
+from mcp_oauth.conf import Resource, get_config
+from mcp_oauth.errors import Refusal, SessionEnded
+from mcp_oauth.guard import audience
+from mcp_oauth.guard.access import Access
+from mcp_oauth.guard.tools import called_tools
+from mcp_oauth.http import responses
+from mcp_oauth.models import Token
+from mcp_oauth.reasons import Reason
+from mcp_oauth.scopes import with_implied
+from mcp_oauth.tokens import minting, sliding, verification
+
+
+@dataclass(frozen=True)
+class Admission:
+    access: Access
+    # For the view's response. They may hold a fresh token.
+    headers: dict[str, str] = field(repr=False)
+
+
+class Guard:
+    def __init__(
+        self,
+        *,
+        scopes: Sequence[str] = (),
+        resource: str | None = None,
+        tools: Mapping[str, Sequence[str]] | None = None,
+        hint: Sequence[str] = (),
+        can_set_headers: bool = True,
+    ) -> None:
+        """`hint` is the scopes for a 401 to suggest, where others check more than `scopes`."""
+        self.scopes = _names(scopes)
+        self.hint = tuple(dict.fromkeys(hint)) or self.scopes
+        self.resource = resource
+        self.tools = {name: _names(needed) for name, needed in (tools or {}).items()}
+        self.can_set_headers = can_set_headers
+
+    @sensitive_variables()
+    def check(self, request: HttpRequest) -> Admission | HttpResponse:
+        """An admission, or the response to send in place of the view's."""
+        resource = self.resource_of(request)
+        try:
+            headers = _cors_headers(request)
+            if request.method == "OPTIONS":
+                response = responses.preflight(request, "GET, POST, DELETE, OPTIONS")
+                responses.add_headers(response, headers)
+                return response
+            with responses.outage_as_refusal():
+                return self._admit(request, resource, headers)
+        except Refusal as refusal:
+            return self.refuse(request, refusal)
+
+    def refuse(self, request: HttpRequest, refusal: Refusal) -> HttpResponse:
+        response = responses.json_refusal(request, refusal)
+        if isinstance(refusal, SessionEnded):
+            # Only a 401 makes a client refresh, be refused, and so authorize anew.
+            refusal = Refusal(Reason.TOKEN_REVOKED)
+            response = responses.json_error(refusal)
+        if refusal.reason.error in ("invalid_token", "insufficient_scope"):
+            response["WWW-Authenticate"] = self.challenge(request, refusal)
+        if refusal.reason is not Reason.ORIGIN_NOT_ALLOWED:
+            responses.add_headers(response, _cors_headers(request))
+        return response
+
+    def resource_of(self, request: HttpRequest) -> Resource:
+        return audience.named(self.resource) if self.resource else audience.of_request(request)
+
+    def _admit(
+        self, request: HttpRequest, resource: Resource, headers: dict[str, str]
+    ) -> Admission:
+        presented = _bearer_token(request)
+        token = verification.verify(presented, resource)
+        needed = list(self.scopes)
+        if self.tools:
+            needed += [each for tool in called_tools(request) for each in self.tools.get(tool, ())]
+        access, fresh = accept(token, presented, resource, needed, self.can_set_headers)
+        if fresh:
+            seconds_left = minting.seconds_between(timezone.now(), fresh.expires)
+            headers["X-New-Access-Token"] = fresh.value
+            headers["X-New-Token-Expires-In"] = str(seconds_left)
+            headers["Cache-Control"] = "no-store"
+        return Admission(access, headers)
+
+    def challenge(self, request: HttpRequest, refusal: Refusal) -> str:
+        resource = self.resource_of(request)
+        scopes = refusal.scopes or self.hint or resource.default_scopes
+        # RFC 6750 §3.1: no error code for a request that had no token.
+        error = (
+            "" if refusal.reason is Reason.TOKEN_MISSING else f'error="{refusal.reason.error}", '
+        )
+        return (
+            f'Bearer {error}resource_metadata="{resource.metadata_url}", scope="{" ".join(scopes)}"'
+        )
+
+
+def accept(
+    token: Token, presented: str, resource: Resource, needed: Sequence[str], can_hand_over: bool
+) -> tuple[Access, minting.Minted | None]:
+    """Check a verified token's scopes and count its use. Returns its successor if it slid."""
+    access = Access._of(token, resource)
+    require_scopes(access, needed)
+    if resource.upstream:
+        from mcp_oauth.upstream.lifetime import keep_alive
+
+        keep_alive(token, resource.upstream)
+    verification.note_use(token)
+    fresh = sliding.slide(token, presented, can_hand_over=can_hand_over)
+    access.expires_at = token.expires
+    return access, fresh
+
+
+def require_scopes(access: Access, needed: Sequence[str]) -> None:
+    if access.allow_scopes(needed):
+        return
+    offered = audience.named(access.resource).scopes
+    if unknown := set(needed) - set(with_implied(offered)):
+        # A challenge would send the client round in circles.
+        raise ImproperlyConfigured(f"{access.resource} has no scope {min(unknown)!r} to ask for.")
+    # Some clients replace their scopes with the challenge's, so it names the held ones too.
+    wanted = list(dict.fromkeys([*access.scopes, *needed]))
+    refusal = Refusal(Reason.INSUFFICIENT_SCOPE, f"Needs: {' '.join(needed)}", scopes=wanted)
+    raise refusal.about(access.client_id, access.family_id, access.user.pk)
+
+
+def _names(scopes: Sequence[str]) -> tuple[str, ...]:
+    return tuple(scopes.split() if isinstance(scopes, str) else scopes)
+
+
+def _bearer_token(request: HttpRequest) -> str:
+    scheme, *rest = request.META.get("HTTP_AUTHORIZATION", "").split(maxsplit=1) or [""]
+    if scheme.lower() != "bearer" or not rest:
+        raise Refusal(Reason.TOKEN_MISSING)
+    return str(rest[0].strip())
+
+
+def _cors_headers(request: HttpRequest) -> dict[str, str]:
+    allowed, origin = get_config().allowed_origins, request.META.get("HTTP_ORIGIN")
+    if allowed is None:
+        return responses.cors_headers()
+    if origin is None:
+        return {"Vary": "Origin"}
+    if uris.origin(origin) not in allowed:
+        raise Refusal(Reason.ORIGIN_NOT_ALLOWED, origin)
+    return {**responses.cors_headers(uris.origin(origin)), "Vary": "Origin"}

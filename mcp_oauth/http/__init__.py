@@ -1,0 +1,1 @@
+"""HTTP that the endpoints and the guard have in common."""

@@ -1,0 +1,61 @@
+"""Where a request came from, and whether it came securely."""
+
+from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
+
+from django.conf import settings
+from django.http import HttpRequest
+from django.http.request import split_domain_port
+
+from mcp_oauth import uris
+from mcp_oauth.conf import get_config
+from mcp_oauth.errors import Refusal
+from mcp_oauth.reasons import Reason
+
+_PROXY_HEADERS = ("HTTP_X_FORWARDED_PROTO", "HTTP_X_FORWARDED_FOR", "HTTP_FORWARDED")
+
+
+def address_of(request: HttpRequest) -> str:
+    """The nearest hop that is not one of our proxies. Hops before it wrote their own lines."""
+    proxies = get_config().trusted_proxies
+    # A Unix socket has no address, and is as local as loopback.
+    address = _parse(request.META.get("REMOTE_ADDR") or "127.0.0.1")
+    for hop in reversed(request.META.get("HTTP_X_FORWARDED_FOR", "").split(",")):
+        is_ours = address and any(address in network for network in proxies)
+        if not (is_ours and (forwarded := _parse(hop))):
+            break
+        address = forwarded
+    if isinstance(address, IPv6Address) and not address.is_loopback:
+        return str(ip_network((address, 64), strict=False))  # One subscriber has a whole /64.
+    return str(address or "unknown")
+
+
+def _parse(text: str) -> IPv4Address | IPv6Address | None:
+    text = text.strip()
+    if text.startswith("[") or text.count(":") == 1:  # Some proxies add the port.
+        text = split_domain_port(text)[0].strip("[]")
+    try:
+        address = ip_address(text.partition("%")[0])
+    except ValueError:
+        return None
+    return (isinstance(address, IPv6Address) and address.ipv4_mapped) or address
+
+
+def require_https(request: HttpRequest) -> None:
+    if request.is_secure():
+        return
+    meta = request.META
+    is_proxied = any(name in meta for name in _PROXY_HEADERS)
+    from_loopback = uris.is_loopback_host(meta.get("REMOTE_ADDR"))
+    # No one sign is enough, and a container or a test client hides any one of them.
+    signs_of_loopback = (
+        uris.is_loopback(get_config().issuer),
+        uris.is_loopback_host(split_domain_port(meta.get("HTTP_HOST") or meta["SERVER_NAME"])[0]),
+        from_loopback and not is_proxied,
+    )
+    if sum(signs_of_loopback) >= 2:
+        return
+    if not (is_proxied or from_loopback):
+        raise Refusal(Reason.HTTPS_REQUIRED)
+    fix = "make the proxy send the header in" if settings.SECURE_PROXY_SSL_HEADER else "set"
+    detail = f"If a proxy ends TLS for this site, {fix} Django's SECURE_PROXY_SSL_HEADER."
+    raise Refusal(Reason.HTTPS_REQUIRED, detail)

@@ -1,0 +1,89 @@
+"""Refusals as responses, CORS, and exemption from the host's middleware."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from django import db
+from django.http import HttpRequest, HttpResponse, HttpResponseBase, JsonResponse
+
+from mcp_oauth import audit
+from mcp_oauth.errors import Refusal
+from mcp_oauth.http.peer import address_of
+from mcp_oauth.reasons import Reason
+
+View = TypeVar("View", bound=Callable[..., Any])
+
+_ALLOWED_HEADERS = (
+    "Authorization, Content-Type, Last-Event-ID, MCP-Protocol-Version, Mcp-Method, Mcp-Name, "
+    "Mcp-Session-Id"
+)
+_EXPOSED_HEADERS = (
+    "WWW-Authenticate, Retry-After, Mcp-Session-Id, MCP-Protocol-Version, X-New-Access-Token, "
+    "X-New-Token-Expires-In"
+)
+
+
+def stand_alone(view: View) -> View:
+    """Exempt a view from LoginRequiredMiddleware and from ATOMIC_REQUESTS.
+
+    A revocation has to commit although the request that caused it fails.
+    """
+    vars(view).update(login_required=False, _non_atomic_requests=set(db.connections))
+    return view
+
+
+@contextmanager
+def outage_as_refusal() -> Iterator[None]:
+    """Clients throw their tokens away on 400 and 401, so an outage must look like neither."""
+    try:
+        yield
+    except db.Error as error:
+        raise Refusal(Reason.DATABASE_UNAVAILABLE, type(error).__name__) from error
+
+
+def report(request: HttpRequest, refusal: Refusal) -> None:
+    if refusal.reason is Reason.DATABASE_UNAVAILABLE:
+        audit.log_refusal(refusal)
+    elif refusal.reason is not Reason.TOKEN_MISSING:  # That is how every sign-in begins.
+        audit.record_refusal(refusal, address_of(request))
+
+
+def json_refusal(request: HttpRequest, refusal: Refusal) -> HttpResponse:
+    report(request, refusal)
+    return json_error(refusal)
+
+
+def json_error(refusal: Refusal) -> HttpResponse:
+    response = JsonResponse(refusal.wire, status=refusal.reason.status)
+    response["Cache-Control"] = "no-store"
+    if refusal.retry_after:
+        response["Retry-After"] = refusal.retry_after
+    return response
+
+
+def preflight(request: HttpRequest, methods: str) -> HttpResponse:
+    # Mcp-Param-* names come from the tools, so no fixed list can hold them all.
+    asked = request.headers.get("Access-Control-Request-Headers", "")[:4096]
+    named = re.findall(r"[A-Za-z0-9_-]+", asked)
+    headers = {
+        "Access-Control-Allow-Methods": methods,
+        "Access-Control-Allow-Headers": ", ".join([_ALLOWED_HEADERS, *named]),
+        "Access-Control-Max-Age": "3600",
+    }
+    return HttpResponse(status=204, headers=headers)
+
+
+def cors_headers(origin: str = "*") -> dict[str, str]:
+    """Never with credentials: nothing that is shared this way reads a cookie."""
+    return {
+        "Access-Control-Allow-Origin": origin,
+        "Access-Control-Expose-Headers": _EXPOSED_HEADERS,
+    }
+
+
+def add_headers(response: HttpResponseBase, headers: dict[str, str]) -> None:
+    for name, value in headers.items():
+        is_list = name in ("Vary", "Access-Control-Expose-Headers") and name in response
+        response[name] = f"{response[name]}, {value}" if is_list else value

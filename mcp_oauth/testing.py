@@ -1,0 +1,43 @@
+"""Public: tokens for a host project's own tests."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from mcp_oauth.conf import get_config
+from mcp_oauth.guard import audience
+from mcp_oauth.models import Client, TokenFamily
+from mcp_oauth.tokens import direct_grants, minting
+
+__all__ = ["token_for"]
+
+
+def token_for(
+    user: Any,
+    *,
+    scopes: Sequence[str] | None = None,
+    resource: str | None = None,
+    upstream_token: str = "upstream-test-token",
+) -> str:
+    """A real access token, by default for the first resource and its default scopes.
+
+    If the resource has an upstream provider, `get_valid_token` will return `upstream_token`.
+    """
+    target = audience.named(resource) if resource else get_config().resources[0]
+    client, _ = Client.objects.get_or_create(
+        client_id="mcp-oauth-testing",
+        defaults={"name": "Tests", "auth_method": Client.AuthMethod.NONE, "grant_types": []},
+    )
+    names = list(target.default_scopes if scopes is None else scopes)
+    family = TokenFamily(user=user, client=client, resource=target.url, scope=" ".join(names))
+    session = None
+    if target.upstream:
+        from mcp_oauth.upstream import vault
+
+        tokens = vault.Tokens(access_token=upstream_token)
+        session = vault.create(user, client, target.upstream, str(user.pk), tokens)
+        family.tsid = session.pk
+    token = direct_grants.begin(family, minting.access_token(family, names, family.created))
+    if session:
+        session.family = family
+        session.save()
+    return token.value

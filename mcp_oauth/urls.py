@@ -1,0 +1,54 @@
+"""Public: `urlpatterns`, and the lists `well_known` and `root_aliases`.
+
+Clients add and drop final slashes and do not follow redirects, so each route takes both forms.
+"""
+
+from django.urls import path, re_path, register_converter
+
+from mcp_oauth.views import discovery
+from mcp_oauth.views.authorize import authorize
+from mcp_oauth.views.callback import callback
+from mcp_oauth.views.connections import connections
+from mcp_oauth.views.introspect import introspect
+from mcp_oauth.views.proxy import BackendPath, proxy
+from mcp_oauth.views.register import register
+from mcp_oauth.views.revoke import revoke
+from mcp_oauth.views.token import token
+from mcp_oauth.views.upstream_tokens import upstream_tokens
+
+app_name = "mcp_oauth"
+register_converter(BackendPath, "mcp_oauth_backend")
+
+# These belong at the root of the host, also when the rest is included under a prefix.
+well_known = [
+    re_path(
+        r"^\.well-known/oauth-authorization-server(?:/(?P<path>.*))?$",
+        discovery.authorization_server,
+    ),
+    re_path(
+        r"^\.well-known/oauth-protected-resource(?:/(?P<path>.*))?$", discovery.protected_resource
+    ),
+]
+
+# For clients that guess these paths when discovery fails. Not included unless the host asks.
+root_aliases = [
+    re_path(r"^authorize/?$", authorize),
+    re_path(r"^token/?$", token),
+    re_path(r"^register/?$", register),
+]
+
+urlpatterns = [
+    *well_known,
+    re_path(r"^\.well-known/jwks\.json/?$", discovery.jwks, name="jwks"),
+    re_path(r"^oauth/token/?$", token, name="token"),
+    re_path(r"^oauth/register/?$", register, name="register"),
+    re_path(r"^oauth/authorize/?$", authorize, name="authorize"),
+    re_path(r"^oauth/revoke/?$", revoke, name="revoke"),
+    re_path(r"^oauth/introspect/?$", introspect, name="introspect"),
+    re_path(r"^oauth/callback/?$", callback, name="callback"),
+    re_path(r"^oauth/connections/?$", connections, name="connections"),
+    re_path(
+        r"^internal/upstream-tokens/(?P<tsid>[^/]+)/?$", upstream_tokens, name="upstream_tokens"
+    ),
+    path("<mcp_oauth_backend:path>", proxy),
+]

@@ -1,0 +1,47 @@
+"""A user's own list of connected apps."""
+
+from contextlib import suppress
+from urllib.parse import urlsplit
+from uuid import UUID
+
+from django.contrib.auth.views import redirect_to_login
+from django.core.paginator import Paginator
+from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
+
+from mcp_oauth.conf import get_config
+from mcp_oauth.models import Ending, TokenFamily
+from mcp_oauth.tokens.revocation import revoke_families
+from mcp_oauth.views import pages
+
+
+@pages.page
+def connections(request: HttpRequest) -> HttpResponse:
+    user = pages.user_of(request)
+    if user is None:
+        return redirect_to_login(request.get_full_path())
+    own = TokenFamily.objects.live().filter(user=user)
+    if request.method == "POST":
+        ended = 0
+        with suppress(ValueError):
+            chosen = own.filter(pk=UUID(request.POST.get("disconnect", "")))
+            ended = revoke_families(chosen, Ending.USER)
+        return HttpResponseRedirect(request.path + ("?disconnected" if ended else ""))
+    families = own.select_related("client").order_by("-created")
+    page = Paginator(families, 50).get_page(request.GET.get("page"))
+    context = {
+        "page": page,
+        "connections": [_describe(family) for family in page],
+        "account": user.get_username(),
+        "disconnected": "disconnected" in request.GET,
+    }
+    return pages.show(request, "connections", context)
+
+
+def _describe(family: TokenFamily) -> dict[str, object]:
+    client, words = family.client, get_config().scopes
+    return {
+        "family": family,
+        "name": client.name if client else family.name,
+        "document_host": client and client.is_document and urlsplit(client.client_id).hostname,
+        "scopes": [words.get(name) or name for name in family.scopes],
+    }

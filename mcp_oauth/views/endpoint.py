@@ -1,0 +1,77 @@
+"""What every JSON endpoint does around its own work."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any
+
+from django.http import HttpRequest, HttpResponse, JsonResponse
+from django.views.decorators.csrf import csrf_exempt
+from django.views.decorators.debug import sensitive_post_parameters, sensitive_variables
+
+from mcp_oauth.clients.authentication import authenticated
+from mcp_oauth.errors import Refusal
+from mcp_oauth.http import responses
+from mcp_oauth.http.peer import address_of, require_https
+from mcp_oauth.models import Client
+from mcp_oauth.reasons import Reason
+from mcp_oauth.views.credentials import credentials_of
+from mcp_oauth.views.params import Params, malformed
+
+View = Callable[..., HttpResponse]
+
+
+def endpoint(method: str) -> Callable[[View], View]:
+    """A GET endpoint publishes a document. A POST endpoint deals in secrets."""
+    allowed = ("GET", "HEAD") if method == "GET" else (method,)
+    methods = ", ".join([*allowed, "OPTIONS"])
+
+    def decorate(view: View) -> View:
+        def answer(request: HttpRequest, **kwargs: Any) -> HttpResponse:
+            if request.method == "OPTIONS":
+                return responses.preflight(request, methods)
+            if request.method not in allowed:
+                body = malformed(f"Use {method}.").wire
+                return JsonResponse(body, status=405, headers={"Allow": methods})
+            if method == "POST":
+                require_https(request)
+            with responses.outage_as_refusal():
+                return view(request, **kwargs)
+
+        @wraps(view)
+        @sensitive_post_parameters()
+        @sensitive_variables()
+        def wrapped(request: HttpRequest, **kwargs: Any) -> HttpResponse:
+            try:
+                response = answer(request, **kwargs)
+            except Refusal as refusal:
+                response = responses.json_refusal(request, refusal)
+                if response.status_code == 401:
+                    response["WWW-Authenticate"] = 'Basic realm="oauth"'  # RFC 6749 §5.2
+            responses.add_headers(response, responses.cors_headers())
+            if method == "POST":
+                responses.add_headers(response, {"Cache-Control": "no-store", "Pragma": "no-cache"})
+            return response
+
+        return responses.stand_alone(csrf_exempt(wrapped))
+
+    return decorate
+
+
+@contextmanager
+def client_of(request: HttpRequest, params: Params) -> Iterator[Client]:
+    with authenticated(credentials_of(request, params), address_of(request)) as client:
+        yield client
+
+
+def resource_server(request: HttpRequest, params: Params) -> Client:
+    """A client that the operator made and that has proved who it is."""
+    has_basic = request.META.get("HTTP_AUTHORIZATION", "").lower().startswith("basic")
+    if not (has_basic or params.get("client_id") or params.get("client_assertion")):
+        raise Refusal(Reason.WRONG_SECRET, "No credentials were sent.")
+    with client_of(request, params) as client:
+        if not client.is_confidential:
+            raise Refusal(Reason.WRONG_SECRET, "A public client cannot use this endpoint.")
+        if not client.is_operator_made:
+            raise Refusal(Reason.ENDPOINT_NOT_ALLOWED)
+        return client

@@ -1,0 +1,109 @@
+"""What every page that a person sees does around its own work."""
+
+import secrets
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+from django.http import HttpRequest, HttpResponse, HttpResponseNotAllowed
+from django.shortcuts import render
+from django.views.decorators.cache import never_cache
+from django.views.decorators.csrf import csrf_protect
+from django.views.decorators.debug import sensitive_variables
+
+from mcp_oauth.clients import redirects
+from mcp_oauth.conf import get_config
+from mcp_oauth.errors import Refusal
+from mcp_oauth.http import responses
+from mcp_oauth.http.peer import require_https
+from mcp_oauth.reasons import Reason
+
+View = Callable[..., HttpResponse]
+
+# No form-action: browsers apply it to every redirect after the POST, and where the client's
+# callback leads is not ours to know. CSP middleware leaves a response's own policy alone.
+_POLICY = "default-src 'self'; style-src 'self' 'nonce-{}'; base-uri 'none'; frame-ancestors 'none'"
+
+
+def allow_popup(view: Callable[..., Any]) -> Callable[..., Any]:
+    """Public. For a login view, so that a client that opened it in a popup keeps its link to it."""
+
+    @wraps(view)
+    def wrapped(request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
+        response = view(request, *args, **kwargs)
+        response["Cross-Origin-Opener-Policy"] = "unsafe-none"
+        return response
+
+    return wrapped
+
+
+def page(view: View) -> View:
+    checked = csrf_protect(view)
+
+    @wraps(view)
+    @sensitive_variables()
+    def wrapped(request: HttpRequest) -> HttpResponse:
+        if request.method not in ("GET", "HEAD", "POST"):
+            return HttpResponseNotAllowed(["GET", "HEAD", "POST"])
+        try:
+            require_https(request)
+            with responses.outage_as_refusal():
+                response = checked(request)
+        except Refusal as refusal:
+            response = _error_page(request, refusal)
+        response["X-Frame-Options"] = "DENY"
+        # Under no-referrer, Chrome posts "Origin: null", which fails Django's CSRF check.
+        response["Referrer-Policy"] = "same-origin"
+        return response
+
+    return responses.stand_alone(never_cache(allow_popup(wrapped)))
+
+
+def show(
+    request: HttpRequest, template: str, context: dict[str, Any], status: int = 200
+) -> HttpResponse:
+    nonce = secrets.token_urlsafe(16)
+    context = {**context, "style_nonce": nonce}
+    response = render(request, f"mcp_oauth/{template}.html", context, status=status)
+    response["Content-Security-Policy"] = _POLICY.format(nonce)
+    return response
+
+
+def back_to_client(redirect_uri: str, state: str | None, **params: str) -> HttpResponse:
+    params |= {"state": state} if state else {}
+    params["iss"] = get_config().issuer  # RFC 9207
+    # Not HttpResponseRedirect, which knows no app schemes. The URI has been matched by now.
+    return HttpResponse(
+        status=302, headers={"Location": redirects.with_params(redirect_uri, params)}
+    )
+
+
+def refuse_to_client(
+    request: HttpRequest, refusal: Refusal, redirect_uri: str, state: str | None
+) -> HttpResponse:
+    responses.report(request, refusal)
+    return back_to_client(redirect_uri, state, **refusal.wire)
+
+
+def _error_page(request: HttpRequest, refusal: Refusal) -> HttpResponse:
+    responses.report(request, refusal)
+    reason = refusal.reason
+    # How a fetch failed would tell a stranger about this server's network.
+    detail = "" if reason.status >= 500 else refusal.detail
+    is_stale_client = reason in (Reason.UNKNOWN_CLIENT, Reason.REDIRECT_MISMATCH)
+    context = {"reason": reason, "detail": detail, "is_stale_client": is_stale_client}
+    is_clients_fault = reason.status == 401 or reason is Reason.DOCUMENT_UNAVAILABLE
+    status = 400 if is_clients_fault else reason.status
+    try:
+        with responses.outage_as_refusal():
+            response = show(request, "error", context, status)
+    except Refusal:  # The host's template needs the database.
+        response = HttpResponse(reason.summary, content_type="text/plain", status=status)
+    if refusal.retry_after:
+        response["Retry-After"] = refusal.retry_after
+    return response
+
+
+def user_of(request: HttpRequest) -> Any:
+    """The signed-in user, or None."""
+    return request.user if request.user.is_authenticated and request.user.is_active else None

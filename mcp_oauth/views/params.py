@@ -1,0 +1,151 @@
+"""The normalising layer: every way in which a client may spell a request ends here.
+
+Padding, repeats that agree, empty values and the case of keywords are forgiven. Repeats that
+disagree are not, since we would have to guess which was meant.
+"""
+
+import json
+import re
+from collections.abc import Iterable
+from typing import Any, Self
+from urllib.parse import parse_qsl
+
+from django.core.exceptions import BadRequest, SuspiciousOperation
+from django.http import HttpRequest
+from django.http.multipartparser import MultiPartParserError
+
+from mcp_oauth import uris
+from mcp_oauth.errors import Refusal
+from mcp_oauth.http.body import read_body
+from mcp_oauth.reasons import Reason
+
+MAX_BODY_BYTES = 64 * 1024
+MAX_FIELD_LENGTH = 8192
+MAX_FIELDS = 100
+MAX_JSON_DEPTH = 20
+_CONTROL = re.compile(r"[\x00-\x1f\x7f\ud800-\udfff]")
+
+
+class Params:
+    def __init__(self, pairs: Iterable[tuple[str, str]]) -> None:
+        self._values: dict[str, list[str]] = {}
+        for name, value in pairs:
+            self._values.setdefault(name.strip(), []).append(value)
+
+    @classmethod
+    def from_body(cls, request: HttpRequest) -> Self:
+        """The query string is left out: logs keep it, so no secret may be taken from there."""
+        body = read_body(request, MAX_BODY_BYTES)
+        if request.content_type == "multipart/form-data":
+            return cls(_django_form(request))
+        if "json" in (request.content_type or "") and body.lstrip()[:1] in (b"{", b"["):
+            raise malformed("Send application/x-www-form-urlencoded, not JSON.")
+        return cls(_pairs(body.decode("utf-8-sig", errors="replace")))
+
+    @classmethod
+    def from_browser(cls, request: HttpRequest) -> Self:
+        query = request.META.get("QUERY_STRING", "")
+        if len(query) > MAX_BODY_BYTES:
+            raise Refusal(Reason.REQUEST_TOO_LARGE)
+        return cls([*_pairs(query), *_django_form(request)])
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._values
+
+    def get(self, name: str) -> str | None:
+        return _single(name, self._all(name))
+
+    def require(self, name: str) -> str:
+        if value := self.get(name):
+            return value
+        raise Refusal(Reason.MISSING_PARAMETER, f"Send {name}.")
+
+    def keyword(self, name: str) -> str:
+        if value := _single(name, [value.lower() for value in self._all(name)]):
+            return value
+        raise Refusal(Reason.MISSING_PARAMETER, f"Send {name}.")
+
+    def state(self) -> str | None:
+        """The client's own text, which goes back exactly as it came."""
+        values = [value for value in self._values.get("state", []) if value]
+        if any(len(value) > MAX_FIELD_LENGTH for value in values):
+            raise malformed(f"state is longer than {MAX_FIELD_LENGTH} characters.")
+        return _single("state", values)
+
+    def scopes(self) -> list[str]:
+        # Commas are GitHub's habit; a plus sign or %20 is a blank that was encoded twice.
+        names = re.split(r"(?:[\s,+]|%20)+", " ".join(self._values.get("scope", [])))
+        return [name for name in dict.fromkeys(names) if name]
+
+    def resource(self) -> str | None:
+        values = self._all("resource")
+        if len({uris.canonical(value) or value for value in values}) > 1:
+            raise Refusal(Reason.UNKNOWN_RESOURCE, "A token has one audience; several were named.")
+        return values[0] if values else None
+
+    def code_challenge(self) -> str:
+        challenge = (self.get("code_challenge") or "").rstrip("=")
+        challenge = challenge.translate(str.maketrans("+/", "-_"))  # Base64 for base64url.
+        methods = {value.upper() for value in self._all("code_challenge_method")}
+        if methods != {"S256"} or not re.fullmatch(r"[A-Za-z0-9_-]{43}", challenge):
+            raise Refusal(Reason.PKCE_REQUIRED)
+        return challenge
+
+    def code_verifier(self) -> str:
+        verifier = self.require("code_verifier")
+        if len(verifier) < 43:  # RFC 7636 §4.1: a short one could be found from its challenge.
+            raise Refusal(Reason.PKCE_MISMATCH, "It is shorter than 43 characters.")
+        return verifier
+
+    def _all(self, name: str) -> list[str]:
+        # RFC 6749 §3.1: a parameter without a value counts as omitted.
+        values = [trimmed for value in self._values.get(name, []) if (trimmed := value.strip())]
+        return [plain(name, value) for value in values]
+
+
+def json_body(request: HttpRequest) -> Any:
+    try:
+        # From bytes, json finds the encoding and skips a byte-order mark.
+        parsed = json.loads(read_body(request, MAX_BODY_BYTES))
+    except (ValueError, RecursionError):
+        raise Refusal(Reason.BAD_METADATA, "The body is not JSON in UTF-8.") from None
+    level = [parsed]
+    for _depth in range(MAX_JSON_DEPTH):
+        nested = (
+            v.values() if isinstance(v, dict) else v for v in level if type(v) in (dict, list)
+        )
+        if not (level := [child for children in nested for child in children]):
+            return parsed
+    raise Refusal(Reason.BAD_METADATA, f"It is nested more than {MAX_JSON_DEPTH} deep.")
+
+
+def _pairs(encoded: str) -> list[tuple[str, str]]:
+    try:
+        return parse_qsl(encoded, keep_blank_values=True, max_num_fields=MAX_FIELDS)
+    except ValueError:
+        raise malformed(f"It has more than {MAX_FIELDS} fields.") from None
+
+
+def _django_form(request: HttpRequest) -> list[tuple[str, str]]:
+    try:
+        return [(name, value) for name, values in request.POST.lists() for value in values]
+    except (MultiPartParserError, SuspiciousOperation, BadRequest):
+        raise malformed("The form cannot be read.") from None
+
+
+def plain(name: str, value: str) -> str:
+    if len(value) > MAX_FIELD_LENGTH:
+        raise malformed(f"{name} is longer than {MAX_FIELD_LENGTH} characters.")
+    if _CONTROL.search(value):
+        raise malformed(f"{name} holds a control character.")
+    return value
+
+
+def _single(name: str, values: list[str]) -> str | None:
+    if len(set(values)) > 1:
+        raise malformed(f"{name} was sent twice, with different values.")
+    return values[0] if values else None
+
+
+def malformed(detail: str) -> Refusal:
+    return Refusal(Reason.MALFORMED_REQUEST, detail)

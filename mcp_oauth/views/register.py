@@ -1,0 +1,13 @@
+"""RFC 7591."""
+
+from django.http import HttpRequest, HttpResponse, JsonResponse
+
+from mcp_oauth.clients import registration
+from mcp_oauth.http.peer import address_of
+from mcp_oauth.views.endpoint import endpoint
+from mcp_oauth.views.params import json_body
+
+
+@endpoint("POST")
+def register(request: HttpRequest) -> HttpResponse:
+    return JsonResponse(registration.register(json_body(request), address_of(request)), status=201)

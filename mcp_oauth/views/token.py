@@ -1,0 +1,45 @@
+"""RFC 6749 §3.2."""
+
+from django.http import HttpRequest, HttpResponse, JsonResponse
+
+from mcp_oauth.errors import Refusal
+from mcp_oauth.models import Client
+from mcp_oauth.reasons import Reason
+from mcp_oauth.tokens import code_grant, direct_grants, refresh_grant
+from mcp_oauth.tokens.minting import Issued
+from mcp_oauth.views.endpoint import client_of, endpoint
+from mcp_oauth.views.params import Params
+
+
+def _authorization_code(client: Client, params: Params) -> Issued:
+    code, verifier = params.require("code"), params.code_verifier()
+    redirect_uri = params.get("redirect_uri")
+    return code_grant.redeem_code(client, code, verifier, redirect_uri, params.resource())
+
+
+def _refresh_token(client: Client, params: Params) -> Issued:
+    presented = params.require("refresh_token")
+    return refresh_grant.redeem_refresh_token(client, presented, params.resource(), params.scopes())
+
+
+def _client_credentials(client: Client, params: Params) -> Issued:
+    return direct_grants.issue_to_client(client, params.resource(), params.scopes())
+
+
+GRANTS = {
+    "authorization_code": _authorization_code,
+    "refresh_token": _refresh_token,
+    "client_credentials": _client_credentials,
+}
+
+
+@endpoint("POST")
+def token(request: HttpRequest) -> HttpResponse:
+    params = Params.from_body(request)
+    grant_type = params.keyword("grant_type")
+    if grant_type not in GRANTS:
+        raise Refusal(Reason.UNSUPPORTED_GRANT_TYPE, grant_type)
+    with client_of(request, params) as client:
+        if grant_type not in client.grant_types:
+            raise Refusal(Reason.GRANT_NOT_ALLOWED, grant_type)
+        return JsonResponse(GRANTS[grant_type](client, params).as_response())
