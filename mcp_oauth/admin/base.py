@@ -1,0 +1,163 @@
+"""What the console's pages have in common."""
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+from uuid import UUID
+
+from django.contrib import admin
+from django.contrib.admin.utils import unquote
+from django.contrib.auth import get_user_model
+from django.core.exceptions import PermissionDenied
+from django.core.paginator import Paginator
+from django.db.models import Q
+from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
+from django.template.response import TemplateResponse
+from django.urls import URLPattern, path, reverse
+from django.utils.html import format_html
+
+from mcp_oauth.models import Client
+
+if TYPE_CHECKING:
+    ModelAdmin = admin.ModelAdmin[Any]
+    _Paginator = Paginator[Any]
+else:
+    ModelAdmin = admin.ModelAdmin
+    _Paginator = Paginator
+
+REVOKE = "mcp_oauth.revoke_tokenfamily"
+MOST_COUNTED = 10_000
+
+
+class CappedPaginator(_Paginator):
+    """Counting a million rows would take longer than all else on the page."""
+
+    @cached_property
+    def count(self) -> int:
+        rows: Any = self.object_list
+        return int(rows.order_by().values("pk")[:MOST_COUNTED].count())
+
+
+class ConsoleAdmin(ModelAdmin):
+    paginator = CappedPaginator
+    show_full_result_count = False
+    show_facets = admin.ShowFacets.NEVER
+    list_per_page = 50
+    change_list_template = "admin/mcp_oauth/list.html"
+    change_form_template = "admin/mcp_oauth/detail.html"
+    # Besides the filters' own. Any other lookup could spell out a hidden column letter by letter.
+    link_lookups: tuple[str, ...] = ()
+
+    class Media:
+        css = {"all": ["mcp_oauth/admin.css"]}
+
+    def lookup_allowed(self, lookup: str, value: str, request: Any = None) -> bool:
+        filters: Any = self.list_filter
+        offered = [getattr(each, "parameter_name", each) for each in filters]
+        return value.isprintable() and lookup.split("__")[0] in (*offered, *self.link_lookups)
+
+    def has_revoke_permission(self, request: HttpRequest) -> bool:
+        return request.user.has_perm(REVOKE)
+
+    def list_buttons(self, request: HttpRequest) -> Iterable[tuple[str, str]]:
+        return ()
+
+    def detail_context(self, request: HttpRequest, obj: Any) -> dict[str, Any]:
+        return {}
+
+    def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
+        context = {"buttons": list(self.list_buttons(request)), "most_counted": MOST_COUNTED}
+        return super().changelist_view(request, {**context, **(extra_context or {})})
+
+    def render_change_form(self, request: HttpRequest, context: Any, *args: Any, **kw: Any) -> Any:
+        if obj := kw.get("obj"):
+            context |= self.detail_context(request, obj)
+        return super().render_change_form(request, context, *args, **kw)
+
+    def route(self, pattern: str, view: Callable[..., Any], permission: str) -> URLPattern:
+        """A page named after its view. With <pk> in the pattern, the view is given that row."""
+
+        def guarded(request: HttpRequest, pk: str | None = None) -> Any:
+            if not request.user.has_perm(permission):
+                raise PermissionDenied
+            if pk is None:
+                return view(request)
+            if obj := self.get_object(request, unquote(pk)):
+                return view(request, obj)
+            raise Http404
+
+        name = f"mcp_oauth_{self.opts.model_name}_{view.__name__}"
+        return path(pattern, self.admin_site.admin_view(guarded), name=name)
+
+    def url(self, name: str, *args: object) -> str:
+        return reverse(f"admin:mcp_oauth_{name}", args=args, current_app=self.admin_site.name)
+
+    def link(self, name: str, pk: object, text: object) -> str:
+        return format_html('<a href="{}">{}</a>', self.url(f"{name}_change", pk), text)
+
+    def page(self, request: HttpRequest, template: str, **context: Any) -> TemplateResponse:
+        request.current_app = self.admin_site.name
+        context = {**self.admin_site.each_context(request), "opts": self.opts, **context}
+        return TemplateResponse(request, f"admin/mcp_oauth/{template}.html", context)
+
+    def confirmed(
+        self,
+        request: HttpRequest,
+        question: str,
+        effect: str,
+        act: Callable[[], str | HttpResponse],
+        items: Iterable[object] = (),
+    ) -> HttpResponse:
+        """Ask first, for a button or a list action alike. `act` returns a message or a page."""
+        back = self.url(f"{self.opts.model_name}_changelist")
+        if request.POST.get("post") != "yes":
+            kept = ("action", "_selected_action", "select_across")
+            hidden = [(name, value) for name in kept for value in request.POST.getlist(name)]
+            context = {"effect": effect, "items": items, "hidden": hidden, "back": back}
+            return self.page(request, "confirm", title=question, **context)
+        outcome = act()
+        if isinstance(outcome, HttpResponse):
+            return outcome
+        self.message_user(request, outcome)
+        return HttpResponseRedirect(back)
+
+
+class ReadOnlyAdmin(ConsoleAdmin):
+    def has_add_permission(self, request: HttpRequest) -> bool:
+        return False
+
+    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return False
+
+    def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        """Not by itself, but along with its user or client: admin asks us before those too."""
+        page = request.resolver_match.url_name if request.resolver_match else None
+        return obj is not None and not str(page).startswith(f"mcp_oauth_{self.opts.model_name}_")
+
+
+def badge(state: str, text: object = None) -> str:
+    return format_html('<span class="mcp-badge mcp-{}">{}</span>', state, text or state)
+
+
+def by(request: HttpRequest) -> str:
+    return f"By {request.user.get_username()}."
+
+
+def users_matching(term: str) -> Any:
+    model: Any = get_user_model()
+    columns = {field.name for field in model._meta.concrete_fields}
+    names = {model.USERNAME_FIELD, model.get_email_field_name()} & columns
+    return model._base_manager.filter(
+        Q(*((f"{n}__icontains", term) for n in names), _connector="OR")
+    )
+
+
+def clients_matching(term: str) -> Any:
+    return Client.objects.filter(Q(name__icontains=term) | Q(client_id__contains=term))
+
+
+def as_uuid(term: str) -> UUID | None:
+    with suppress(ValueError):
+        return UUID(term)
+    return None

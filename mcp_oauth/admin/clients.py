@@ -1,0 +1,163 @@
+"""Clients and their policy."""
+
+from typing import Any
+
+from django.contrib import admin
+from django.db.models import QuerySet
+from django.http import Http404, HttpRequest, HttpResponse
+from django.urls import URLPattern
+from django.utils.html import format_html
+from django.utils.translation import gettext_lazy as _
+from django.views.decorators.debug import sensitive_variables
+
+from mcp_oauth.admin import base
+from mcp_oauth.admin.families import EFFECT, revoked_message
+from mcp_oauth.admin.forms import ClientForm
+from mcp_oauth.clients import operator
+from mcp_oauth.models import AuditEvent, Client, Ending
+from mcp_oauth.tokens.revocation import revoke_all
+
+_IDENTITY = ("name", "client_id", "redirect_uris", "auth_method")
+_LIMITS = ("allowed_resources", "allowed_scopes")
+_POLICY = (
+    *("access_token_seconds", "sliding_expiry", "refresh_grace_seconds", "family_seconds"),
+    "reusable_refresh_token",
+)
+_SERVICE = ("grant_types", "user", "can_introspect", "can_fetch_upstream_tokens")
+
+
+class ClientAdmin(base.ConsoleAdmin):
+    form = ClientForm
+    list_display = (
+        "__str__",
+        "client_id",
+        "registration_source",
+        "state",
+        "last_used_at",
+        "used_by",
+    )
+    list_filter = ("registration_source", "disabled", "auth_method")
+    search_fields = ("name", "client_id", "redirect_uris")
+    ordering = ("-pk",)
+    raw_id_fields = ("user",)
+    actions = ("revoke_selected",)
+    view_on_site = False
+
+    def get_urls(self) -> list[URLPattern]:
+        return [
+            self.route("<pk>/revoke/", self.revoke, base.REVOKE),
+            self.route("<pk>/rotate-secret/", self.rotate_secret, "mcp_oauth.change_client"),
+            *super().get_urls(),
+        ]
+
+    def get_fieldsets(self, request: HttpRequest, obj: Client | None = None) -> Any:
+        policy_help = _("Empty or “Unknown” follows the site's settings.")
+        sets = [
+            (None, {"fields": (*_IDENTITY, "disabled")}),
+            (_("Policy"), {"fields": _POLICY, "description": policy_help}),
+            (_("Limits"), {"fields": _LIMITS}),
+        ]
+        if obj is None or obj.is_operator_made:
+            keys = {"fields": ("jwks_uri", "jwks"), "classes": ["collapse"]}
+            return [*sets, (_("What it does"), {"fields": _SERVICE}), (_("Signing keys"), keys)]
+        return [*sets, (_("What it said of itself"), {"fields": ("metadata", "jwks_uri")})]
+
+    def get_readonly_fields(self, request: HttpRequest, obj: Client | None = None) -> Any:
+        if obj and not obj.is_operator_made:
+            return (*_IDENTITY, "metadata", "jwks_uri")
+        fixed = ("client_id",) if obj else ()
+        if getattr(request.user, "is_superuser", False):
+            return fixed
+        return (*fixed, "user")  # With it, the client's secret acts as that user.
+
+    def get_form(self, request: HttpRequest, obj: Client | None = None, *a: Any, **kw: Any) -> Any:
+        form = super().get_form(request, obj, *a, **kw)
+        if obj and not obj.is_operator_made:
+            form.base_fields.pop("grant_types", None)
+        return form
+
+    def has_change_permission(self, request: HttpRequest, obj: Client | None = None) -> bool:
+        """Whoever can rotate the secret of a client that acts as a user can become that user."""
+        is_superuser = getattr(request.user, "is_superuser", False)
+        if obj and obj.user_id not in (None, request.user.pk) and not is_superuser:
+            return False
+        return super().has_change_permission(request, obj)
+
+    @admin.display(description=_("status"))
+    def state(self, client: Client) -> str:
+        if client.disabled:
+            return base.badge("revoked", _("Disabled"))
+        if client.authorized_at or client.is_operator_made:
+            return base.badge("active", _("Enabled"))
+        return base.badge("idle", _("Never authorized"))
+
+    @admin.display(description=_("connections"))
+    def used_by(self, client: Client) -> str:
+        url = self.url("tokenfamily_changelist")
+        return format_html('<a href="{}?client={}">{}</a>', url, client.pk, _("Show"))
+
+    def detail_context(self, request: HttpRequest, obj: Client) -> dict[str, Any]:
+        buttons = [(f"{self.url('tokenfamily_changelist')}?client={obj.pk}", _("Connections"))]
+        if obj.uses_secret and self.has_change_permission(request, obj):
+            buttons.append((self.url("client_rotate_secret", obj.pk), _("Rotate secret")))
+        if self.has_revoke_permission(request):
+            buttons.append((self.url("client_revoke", obj.pk), _("Revoke all connections")))
+        if not request.user.has_perm("mcp_oauth.view_auditevent"):
+            return {"buttons": buttons}
+        events = AuditEvent.objects.filter(client_id=obj.client_id).order_by("-created")[:20]
+        return {"buttons": buttons, "panel": "admin/mcp_oauth/timeline.html", "events": events}
+
+    @sensitive_variables()
+    def save_model(self, request: HttpRequest, obj: Client, form: Any, change: bool) -> None:
+        vars(obj)["new_secret"] = operator.save(obj)
+
+    def response_add(self, request: HttpRequest, obj: Client, *args: Any, **kwargs: Any) -> Any:
+        return self._new_secret(request, obj) or super().response_add(request, obj, *args, **kwargs)
+
+    def response_change(self, request: HttpRequest, obj: Client) -> HttpResponse:
+        return self._new_secret(request, obj) or super().response_change(request, obj)
+
+    def delete_model(self, request: HttpRequest, obj: Client) -> None:
+        operator.remove(obj, request.user.get_username())
+
+    def delete_queryset(self, request: HttpRequest, queryset: QuerySet[Client]) -> None:
+        for client in queryset:
+            self.delete_model(request, client)
+
+    @admin.action(
+        description=_("Revoke all connections of selected clients"), permissions=["revoke"]
+    )
+    def revoke_selected(self, request: HttpRequest, queryset: QuerySet[Client]) -> HttpResponse:
+        def act() -> str:
+            total = 0
+            for client in queryset:
+                count = revoke_all(Ending.OPERATOR, base.by(request), client=client)
+                self.log_change(request, client, f"Revoked all {count} connections.")
+                total += count
+            return revoked_message(total)
+
+        question = _("Revoke every connection of these clients?")
+        return self.confirmed(request, str(question), str(EFFECT), act, queryset[:50])
+
+    def revoke(self, request: HttpRequest, client: Client) -> HttpResponse:
+        return self.revoke_selected(request, Client.objects.filter(pk=client.pk))
+
+    def rotate_secret(self, request: HttpRequest, client: Client) -> HttpResponse:
+        if not (client.uses_secret and self.has_change_permission(request, client)):
+            raise Http404
+
+        def act() -> HttpResponse:
+            self.log_change(request, client, "Rotated the secret.")
+            return self._secret_page(request, client, operator.rotate_secret(client))
+
+        effect = _("The old secret stops working at once. Connections resume with the new one.")
+        return self.confirmed(request, _("Rotate the secret of %s?") % client, str(effect), act)
+
+    def _new_secret(self, request: HttpRequest, client: Client) -> HttpResponse | None:
+        secret = vars(client).pop("new_secret", None)
+        return self._secret_page(request, client, secret) if secret else None
+
+    def _secret_page(self, request: HttpRequest, client: Client, secret: str) -> HttpResponse:
+        # In the response itself: a message would pass through the session or a cookie.
+        context = {"client_id": client.client_id, "back": self.url("client_change", client.pk)}
+        return self.page(request, "secret", title=_("Client secret"), secret=secret, **context)

@@ -1,0 +1,151 @@
+"""Who is connected, and what became of each connection."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from django.contrib import admin
+from django.db.models import Q, QuerySet
+from django.http import Http404, HttpRequest, HttpResponse
+from django.urls import URLPattern
+from django.utils.html import format_html
+from django.utils.translation import gettext_lazy as _
+from django.utils.translation import ngettext
+from django.views.decorators.debug import sensitive_variables
+
+from mcp_oauth.admin import base
+from mcp_oauth.admin.filters import ResourceFilter, StatusFilter
+from mcp_oauth.admin.forms import ApiKeyForm
+from mcp_oauth.models import AuditEvent, Ending, TokenFamily, UpstreamSession
+from mcp_oauth.models.event import explain
+from mcp_oauth.tokens import revocation
+
+CREATE_API_KEY = "mcp_oauth.create_api_key"
+EFFECT = _("The tokens stop working at once, and the user has to connect again.")
+_RECENT = 50
+
+
+def revoked_message(count: int) -> str:
+    return ngettext("Revoked %d connection.", "Revoked %d connections.", count) % count
+
+
+class FamilyAdmin(base.ReadOnlyAdmin):
+    list_display = ("who", "app", "resource", "scope", "state", "last_used_at", "rotations")
+    list_filter = (StatusFilter, ResourceFilter, "grant", "created")
+    list_select_related = ("user", "client")
+    link_lookups = ("client", "user")
+    search_fields = ("name",)
+    search_help_text = _("A user, a client, an API key's name or a family's ID.")
+    ordering = ("-created",)
+    sortable_by = ("last_used_at", "rotations")
+    actions = ("revoke_selected",)
+    fields = (
+        *("state", "user", "app", "grant", "resource", "scope", "id"),
+        *("created", "last_used_at", "expires_at", "revoked_at", "rotations"),
+    )
+
+    def get_urls(self) -> list[URLPattern]:
+        return [
+            self.route("api-key/", self.create_api_key, CREATE_API_KEY),
+            self.route("<pk>/revoke/", self.revoke, base.REVOKE),
+            self.route("<pk>/revoke-user/", self.revoke_user, base.REVOKE),
+            *super().get_urls(),
+        ]
+
+    def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> Any:
+        if not (term := search_term.strip()):
+            return queryset, False
+        if family_id := base.as_uuid(term):
+            return queryset.filter(pk=family_id), False
+        people = Q(user__in=base.users_matching(term)) | Q(client__in=base.clients_matching(term))
+        return queryset.filter(people | Q(name__icontains=term)), False
+
+    @admin.display(description=_("user"))
+    def who(self, family: TokenFamily) -> str:
+        return family.user.get_username() if family.user else str(_("(no user)"))
+
+    @admin.display(description=_("client"))
+    def app(self, family: TokenFamily) -> str:
+        if family.client:
+            return self.link("client", family.client.pk, family.client)
+        return _("API key “%s”") % family.name
+
+    @admin.display(description=_("status"))
+    def state(self, family: TokenFamily) -> str:
+        status, why = family.status, ""
+        if family.revoked_at:
+            why = explain(family.revoked_reason)[0]
+        elif family.client and family.client.disabled:
+            return base.badge("idle", _("Client disabled"))
+        elif family.user and not family.user.is_active:
+            return base.badge("idle", _("User inactive"))
+        return format_html("{} {}", base.badge(status.value, status.label), why)
+
+    def list_buttons(self, request: HttpRequest) -> Iterator[tuple[str, str]]:
+        if request.user.has_perm("mcp_oauth.view_token"):
+            yield self.url("token_find"), str(_("Find a token"))
+        if request.user.has_perm(CREATE_API_KEY):
+            yield self.url("tokenfamily_create_api_key"), str(_("Create an API key"))
+
+    def detail_context(self, request: HttpRequest, obj: TokenFamily) -> dict[str, Any]:
+        buttons = []
+        if self.has_revoke_permission(request):
+            if not obj.revoked_at:
+                buttons.append((self.url("tokenfamily_revoke", obj.pk), _("Revoke")))
+            if obj.user_id is not None:
+                url = self.url("tokenfamily_revoke_user", obj.pk)
+                buttons.append((url, _("Revoke all of this user")))
+            if obj.client_id:
+                url = self.url("client_revoke", obj.client_id)
+                buttons.append((url, _("Revoke all of this client")))
+        sessions = UpstreamSession.objects.filter(family=obj).defer("encrypted_tokens")
+        return {
+            "buttons": buttons,
+            "panel": "admin/mcp_oauth/family_panel.html",
+            "advice": explain(obj.revoked_reason)[1],
+            "tokens": obj.tokens.order_by("-generation", "-pk")[:_RECENT],
+            "events": AuditEvent.objects.filter(family_id=obj.pk).order_by("-created")[:_RECENT],
+            "recent": _RECENT,
+            "session": obj.tsid and sessions.first(),
+            "session_is_usable": obj.tsid and sessions.usable().exists(),
+        }
+
+    @admin.action(description=_("Revoke selected token families"), permissions=["revoke"])
+    def revoke_selected(self, request: HttpRequest, queryset: QuerySet[Any]) -> HttpResponse:
+        live = queryset.filter(revoked_at=None).select_related("user", "client")
+
+        def act() -> str:
+            count = 0
+            for family in list(live):
+                if revocation.revoke_family(family.pk, Ending.OPERATOR, base.by(request)):
+                    self.log_change(request, family, "Revoked.")
+                    count += 1
+            return revoked_message(count)
+
+        count = live.count()
+        question = ngettext("Revoke %d connection?", "Revoke %d connections?", count) % count
+        items = [f"{self.who(each)}: {each.client or each.name}" for each in live[:_RECENT]]
+        return self.confirmed(request, question, str(EFFECT), act, items)
+
+    def revoke(self, request: HttpRequest, family: TokenFamily) -> HttpResponse:
+        return self.revoke_selected(request, TokenFamily.objects.filter(pk=family.pk))
+
+    def revoke_user(self, request: HttpRequest, family: TokenFamily) -> HttpResponse:
+        if family.user is None:
+            raise Http404
+
+        def act() -> str:
+            count = revocation.revoke_all(Ending.OPERATOR, base.by(request), user=family.user)
+            self.log_change(request, family, f"Revoked all {count} of {self.who(family)}.")
+            return revoked_message(count)
+
+        question = _("Revoke every connection and API key of %s?") % self.who(family)
+        return self.confirmed(request, question, str(EFFECT), act)
+
+    @sensitive_variables()
+    def create_api_key(self, request: HttpRequest) -> HttpResponse:
+        form = ApiKeyForm(request.POST or None, creator=request.user)
+        if not (key := form.is_valid() and form.create()):
+            return self.page(request, "form", title=_("Create an API key"), form=form)
+        self.log_addition(request, key.row.family, "Created an API key.")
+        back = self.url("tokenfamily_change", key.row.family_id)
+        return self.page(request, "secret", title=_("API key"), secret=key.value, back=back)

@@ -1,0 +1,106 @@
+from typing import TYPE_CHECKING, Any
+
+from django import forms
+from django.contrib.auth import get_user_model
+from django.utils.translation import gettext_lazy as _
+
+from mcp_oauth.clients import operator
+from mcp_oauth.conf import get_config
+from mcp_oauth.encryption import digest
+from mcp_oauth.guard import audience
+from mcp_oauth.models import Client, Token
+from mcp_oauth.tokens.direct_grants import create_api_key
+from mcp_oauth.tokens.minting import Minted
+
+if TYPE_CHECKING:
+    ModelForm = forms.ModelForm[Client]
+else:
+    ModelForm = forms.ModelForm
+
+
+def _resources() -> list[tuple[str, str]]:
+    return [(each.url, each.url) for each in get_config().resources]
+
+
+def _scopes() -> list[tuple[str, str]]:
+    return [(name, name) for name in get_config().scopes]
+
+
+def _checkboxes(choices: Any, help_text: Any = "") -> forms.MultipleChoiceField:
+    return forms.MultipleChoiceField(
+        choices=choices, required=False, widget=forms.CheckboxSelectMultiple, help_text=help_text
+    )
+
+
+class FindTokenForm(forms.Form):
+    token = forms.CharField(
+        widget=forms.PasswordInput(attrs={"autocomplete": "off", "size": 60}),
+        help_text=_("An access token, refresh token or API key. It is not stored or logged."),
+    )
+
+    def clean_token(self) -> Token:
+        pasted = self.cleaned_data["token"].split()[-1].strip("\"',")  # With "Bearer", or quoted.
+        if token := Token.objects.filter(token_checksum=digest(pasted)).first():
+            return token
+        raise forms.ValidationError(_("Not found. It is not from here, or expired and was reaped."))
+
+
+class ApiKeyForm(forms.Form):
+    name = forms.CharField(max_length=100)
+    user = forms.CharField(help_text=_("The user name of the person whom the key acts for."))
+    resource = forms.ChoiceField(choices=_resources)
+    scopes = _checkboxes(_scopes, _("None ticked means the default scopes."))
+    expires = forms.DateTimeField(
+        required=False,
+        widget=forms.DateTimeInput(attrs={"type": "datetime-local"}),
+        help_text=_("Leave empty for a key that lasts until it is revoked."),
+    )
+
+    def __init__(self, data: Any, creator: Any) -> None:
+        super().__init__(data, initial={"user": creator.get_username()})
+        self.creator = creator
+
+    def clean_user(self) -> Any:
+        model: Any = get_user_model()
+        try:
+            user = model._default_manager.get_by_natural_key(self.cleaned_data["user"])
+        except model.DoesNotExist:
+            raise forms.ValidationError(_("There is no such user.")) from None
+        if user != self.creator and not self.creator.is_superuser:
+            raise forms.ValidationError(_("Only a superuser can make a key for someone else."))
+        return user
+
+    def create(self) -> Minted | None:
+        options = dict(self.cleaned_data)
+        resource = audience.named(options.pop("resource"))
+        try:
+            return create_api_key(resource=resource, **options)
+        except forms.ValidationError as error:
+            self.add_error(None, error)
+            return None
+
+
+class ClientForm(ModelForm):
+    grant_types = _checkboxes(
+        [
+            ("authorization_code", _("Signs users in (authorization_code, refresh_token)")),
+            ("client_credentials", _("Acts by itself (client_credentials)")),
+        ]
+    )
+    allowed_resources = _checkboxes(_resources, _("None ticked allows tokens for any resource."))
+    allowed_scopes = _checkboxes(_scopes, _("None ticked allows any scope."))
+
+    def clean_grant_types(self) -> list[str]:
+        chosen: list[str] = self.cleaned_data["grant_types"]
+        return [*chosen, "refresh_token"] if "authorization_code" in chosen else chosen
+
+    def clean_jwks(self) -> Any:
+        return self.cleaned_data["jwks"] or {}
+
+    def _post_clean(self) -> None:
+        super()._post_clean()  # type: ignore[misc]  # This puts the form's values on the instance.
+        if not self.errors:
+            try:
+                operator.validate(self.instance)
+            except forms.ValidationError as error:
+                self.add_error(None, error)

@@ -1,0 +1,38 @@
+"""What this installation's own records show."""
+
+from collections.abc import Iterator
+from datetime import timedelta
+
+from django import db
+
+from mcp_oauth import audit
+from mcp_oauth.doctor import Finding
+from mcp_oauth.reasons import Reason
+from mcp_oauth.tokens import key_rotation
+
+
+def examine() -> Iterator[Finding]:
+    try:
+        problem = key_rotation.trouble()
+        reaping, is_overdue = audit.last_reaping()
+        refusals = audit.recent_refusals(timedelta(days=1))
+    except db.Error as error:
+        remedy = "Check DATABASES, and run `manage.py migrate`."
+        yield Finding("FAIL", "Database", str(error), remedy)
+        return
+
+    if problem:
+        yield Finding("FAIL", "Signing key", "No token can be signed.", problem)
+    else:
+        yield Finding("ok", "Signing key", "Usable.")
+
+    when = f"Last ran {reaping.created:%Y-%m-%d %H:%M}." if reaping else "It has not run."
+    remedy = "Run `manage.py reap_tokens` from cron, daily or hourly." if is_overdue else ""
+    yield Finding("warn" if is_overdue else "ok", "Reaper", when, remedy)
+
+    for refusal in refusals:
+        step = "Refresh races" if refusal.reason == Reason.REFRESH_RACED.code else "Refusals"
+        message = f"{refusal.count} in the last day ({refusal.reason}). {refusal.summary}"
+        yield Finding("warn", step, message, refusal.advice)
+    if not refusals:
+        yield Finding("ok", "Refusals", "None in the last day.")

@@ -1,0 +1,177 @@
+"""Discovery, walked over HTTP as a client walks it."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+from urllib.parse import urlsplit
+
+import requests
+
+from mcp_oauth import uris
+from mcp_oauth.conf import get_config
+from mcp_oauth.doctor import Finding
+
+_PING = {"jsonrpc": "2.0", "id": 1, "method": "ping"}
+_ROUTES = (
+    "Include mcp_oauth.urls in the root URLconf, and have any proxy pass /.well-known/ and "
+    "/oauth/ on to Django."
+)
+_DOCUMENTS = "client_id_metadata_document_supported"
+_CORS = "Let OPTIONS and the Access-Control-* headers through any proxy or middleware."
+
+
+class _Stop(Exception):
+    """A failure that leaves the later steps nothing to go on."""
+
+    def __init__(self, step: str, message: str, remedy: str) -> None:
+        self.finding = Finding("FAIL", step, message, remedy)
+
+
+class Walk:
+    def __init__(self, url: str, ca_bundle: str | None) -> None:
+        self.url = url
+        self.verify = ca_bundle or True
+
+    def run(self) -> Iterator[Finding]:
+        try:
+            metadata_url = self._challenge()
+            yield Finding("ok", "Challenge", f"401, pointing to {metadata_url}")
+            yield self._bearer_header()
+            issuer = self._resource_metadata(metadata_url)
+            yield Finding("ok", "Resource metadata", f"Names this URL and the issuer {issuer}")
+            server = self._server_metadata(issuer)
+            yield Finding("ok", "Server metadata", "Names the same issuer, and PKCE.")
+            yield self._token_endpoint(server["token_endpoint"])
+            yield self._cors(self.url)
+            yield self._cors(server["token_endpoint"])
+            yield self._jwks(server["jwks_uri"])
+            if not ("registration_endpoint" in server or server.get(_DOCUMENTS)):
+                remedy = "Create each client with `mcp_clients setup`, or turn either on."
+                yield Finding("warn", "Clients", "Registration and documents are both off.", remedy)
+        except _Stop as stop:
+            yield stop.finding
+
+    def _challenge(self) -> str:
+        step = "Challenge"
+        response = self._send(step, "POST", self.url, json=_PING)
+        if response.status_code != 401:
+            remedy = (
+                "Put `protect` round the view, list its URL in RESOURCES and its host in "
+                "ALLOWED_HOSTS. The site's log says more."
+            )
+            raise _Stop(step, f"With no token: HTTP {response.status_code}, not 401.", remedy)
+        header = response.headers.get("WWW-Authenticate", "")
+        if not (match := re.search(r'resource_metadata="([^"]+)"', header)):
+            remedy = "Guard the view with `protect`, and let WWW-Authenticate through any proxy."
+            raise _Stop(step, "The 401 does not say where the resource metadata is.", remedy)
+        if uris.origin(match[1]) != uris.origin(self.url):
+            raise self._resource_mismatch(f"The 401 points to another origin: {match[1]}")
+        return match[1]
+
+    def _bearer_header(self) -> Finding:
+        step, headers = "Authorization header", {"Authorization": "Bearer mcp-doctor"}
+        response = self._send(step, "POST", self.url, json=_PING, headers=headers)
+        if "invalid_token" in response.headers.get("WWW-Authenticate", ""):
+            return Finding("ok", step, "It reaches the guard.")
+        message = f"A made-up token got HTTP {response.status_code} and no invalid_token."
+        remedy = "A proxy may drop the header (Apache: WSGIPassAuthorization On)."
+        return Finding("FAIL", step, message, remedy)
+
+    def _resource_metadata(self, url: str) -> str:
+        document = self._document("Resource metadata", url)
+        resource, issuers = str(document.get("resource")), document.get("authorization_servers")
+        if not f"{uris.canonical(self.url)}/".startswith(f"{uris.canonical(resource)}/"):
+            raise self._resource_mismatch(f"The site calls this resource {resource}")
+        if not (isinstance(issuers, list) and issuers):
+            raise _Stop("Resource metadata", "It names no issuer.", _ROUTES)
+        config = get_config()
+        if config.resource(resource) and issuers[0] != config.issuer:
+            message = f"The site says {issuers[0]}, but ISSUER here is {config.issuer}"
+            raise _Stop("Issuer", message, "Restart the site, or give both the same settings.")
+        return str(issuers[0])
+
+    def _server_metadata(self, issuer: str) -> dict[str, Any]:
+        step, path = "Server metadata", urlsplit(issuer).path if uris.split(issuer) else ""
+        url = f"{uris.origin(issuer)}/.well-known/oauth-authorization-server{path.rstrip('/')}"
+        document = self._document(step, url)
+        if document.get("issuer") != issuer:
+            message = f"{url} names {document.get('issuer')}, not {issuer}"
+            raise _Stop("Issuer", message, "Clients compare them byte for byte. Correct ISSUER.")
+        has_pkce = "S256" in str(document.get("code_challenge_methods_supported"))
+        needed = ("authorization_endpoint", "token_endpoint", "jwks_uri")
+        if not (has_pkce and all(isinstance(document.get(name), str) for name in needed)):
+            remedy = "Another app answers at this path. Put mcp_oauth.urls before it."
+            raise _Stop(step, "It lacks an endpoint, or PKCE with S256.", remedy)
+        return document
+
+    def _token_endpoint(self, url: str) -> Finding:
+        step = "Token endpoint"
+        response = self._send(step, "POST", url, data={"grant_type": "mcp_doctor"})
+        if "unsupported_grant_type" in response.text:
+            return Finding("ok", step, "It answers.")
+        if "HTTPS is required" in response.text:
+            remedy = "Have the proxy send X-Forwarded-Proto, and set SECURE_PROXY_SSL_HEADER."
+            return Finding("FAIL", "Proxy headers", "Django takes requests for plain http.", remedy)
+        return Finding("FAIL", step, f"HTTP {response.status_code}, not an OAuth error.", _ROUTES)
+
+    def _cors(self, url: str) -> Finding:
+        headers = {
+            "Origin": next(iter(get_config().allowed_origins or ()), "http://localhost:6274"),
+            "Access-Control-Request-Method": "POST",
+            "Access-Control-Request-Headers": "authorization, mcp-protocol-version",
+        }
+        response = self._send("CORS", "OPTIONS", url, headers=headers)
+        allowed = response.headers.get("Access-Control-Allow-Headers", "").lower()
+        if response.ok and "Access-Control-Allow-Origin" in response.headers and "mcp-" in allowed:
+            return Finding("ok", "CORS", f"Browsers may call {url}")
+        if get_config().allowed_origins == () and url == self.url:
+            return Finding("ok", "CORS", "ALLOWED_ORIGINS is empty, so browsers are kept out.")
+        message = f"Clients in a browser cannot call {url} (preflight: HTTP {response.status_code})"
+        return Finding("FAIL", "CORS", message, _CORS)
+
+    def _jwks(self, url: str) -> Finding:
+        keys = self._document("JWKS", url).get("keys")
+        if not isinstance(keys, list) or (not keys and get_config().access_token_format == "jwt"):
+            return Finding("FAIL", "JWKS", "It lists no key.", "See `manage.py mcp_keys list`.")
+        if any(isinstance(key, dict) and "d" in key for key in keys):
+            return Finding("FAIL", "JWKS", "It holds a private key.", "Revoke that key now.")
+        return Finding("ok", "JWKS", f"Public keys: {len(keys)}.")
+
+    def _resource_mismatch(self, message: str) -> _Stop:
+        return _Stop("Resource", message, f"Connect to that, or put {self.url} in RESOURCES.")
+
+    def _document(self, step: str, url: str) -> dict[str, Any]:
+        response = self._send(step, "GET", url)
+        try:
+            document = response.json()
+        except (ValueError, RecursionError):
+            document = None
+        if response.status_code != 200 or not isinstance(document, dict):
+            raise _Stop(step, f"{url}: HTTP {response.status_code}, or not JSON.", _ROUTES)
+        return document
+
+    def _send(self, step: str, method: str, url: str, **options: Any) -> requests.Response:
+        if not uris.is_secure(url):
+            raise _Stop(
+                "TLS", f"{url} is not a valid https URL.", "Off loopback, clients need one."
+            )
+        try:
+            response = requests.request(
+                method, url, allow_redirects=False, timeout=10, verify=self.verify, **options
+            )
+        except requests.exceptions.SSLError as error:
+            remedy = "Serve the whole chain of a valid certificate. For a private CA: --ca-bundle."
+            raise _Stop("TLS", str(error), remedy) from None
+        except (OSError, ValueError) as error:
+            remedy = "Start the site. Check the host and port, here and in ISSUER and RESOURCES."
+            raise _Stop(step, f"{url} cannot be reached: {error}", remedy) from None
+        if not response.is_redirect:
+            return response
+        target = response.headers["Location"]
+        remedy = (
+            "It redirects to itself: behind a proxy, set SECURE_PROXY_SSL_HEADER."
+            if target == url
+            else "Clients do not follow these. Use the final URL, or exempt this one from the "
+            "login or slash redirect."
+        )
+        raise _Stop("Redirect", f"{url} redirects to {target}", remedy)

@@ -1,0 +1,88 @@
+"""What the commands with subcommands have in common."""
+
+import json
+import os
+from argparse import SUPPRESS
+from collections.abc import Callable, Iterable, Mapping
+from datetime import datetime
+from typing import Any
+
+from django.contrib.auth import get_user_model
+from django.core.exceptions import ValidationError
+from django.core.management import BaseCommand, CommandError, CommandParser
+from django.core.serializers.json import DjangoJSONEncoder
+
+from mcp_oauth.errors import Refusal
+from mcp_oauth.text import printable
+
+Record = Mapping[str, Any]
+
+
+class SubcommandsCommand(BaseCommand):
+    """Each action is a method that returns a record or a list of them, printed as text or JSON."""
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("--json", action="store_true", help="Print JSON.")
+        actions = parser.add_subparsers(dest="action", required=True)
+
+        def add(method: Callable[..., Any]) -> CommandParser:
+            name = method.__name__.removeprefix("do_")
+            action = actions.add_parser(name, help=method.__doc__, description=method.__doc__)
+            action.add_argument("--json", action="store_true", default=SUPPRESS, help="Print JSON.")
+            return action
+
+        self.add_actions(add)
+
+    def add_actions(self, add: Callable[[Callable[..., Any]], CommandParser]) -> None:
+        raise NotImplementedError
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        if not all(text.isprintable() for text in _strings(options.values())):
+            raise CommandError("An argument holds a control character or is not valid text.")
+        try:
+            result = getattr(self, f"do_{options['action']}")(**options)
+        except ValidationError as error:
+            raise CommandError(" ".join(error.messages)) from None
+        except Refusal as refusal:
+            raise CommandError(str(refusal)) from None
+        if options["json"]:
+            self.stdout.write(json.dumps(result, cls=DjangoJSONEncoder, indent=2))
+        elif isinstance(result, Mapping):
+            self._print([name, value] for name, value in result.items())
+        else:
+            self._print(
+                [list(result[0]), *(row.values() for row in result)] if result else [["None."]]
+            )
+
+    def _print(self, rows: Iterable[Iterable[Any]]) -> None:
+        cells = [[_cell(value) for value in row] for row in rows]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        for row in cells:
+            self.stdout.write("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def user_named(name: str) -> Any:
+    model: Any = get_user_model()
+    try:
+        return model._default_manager.get_by_natural_key(name)
+    except model.DoesNotExist:
+        raise CommandError(f"There is no user {name!r}.") from None
+
+
+def from_environment(variable: str) -> str:
+    """Secrets come this way, since a command line shows in `ps` and in the shell's history."""
+    if value := os.environ.get(variable, "").strip():
+        return value
+    raise CommandError(f"The environment variable {variable} is empty or not set.")
+
+
+def _strings(values: Iterable[Any]) -> list[str]:
+    flat = (each for value in values for each in (value if isinstance(value, list) else [value]))
+    return [each for each in flat if isinstance(each, str)]
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, datetime):
+        return value.isoformat(" ", "seconds")
+    text = " ".join(value) if isinstance(value, list) else value
+    return "-" if text in (None, "") else printable(text, 2000)

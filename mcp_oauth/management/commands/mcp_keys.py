@@ -1,0 +1,59 @@
+from typing import Any
+
+from django.core.management import CommandError
+
+from mcp_oauth import encryption
+from mcp_oauth.conf.types import ALGORITHMS
+from mcp_oauth.management.base import Record, SubcommandsCommand
+from mcp_oauth.models import SigningKey
+from mcp_oauth.tokens import key_rotation
+
+
+class Command(SubcommandsCommand):
+    help = "List, rotate, revoke and re-encrypt the keys that sign access tokens."
+
+    def add_actions(self, add: Any) -> None:
+        add(self.do_list)
+        rotate = add(self.do_rotate)
+        rotate.add_argument("--now", action="store_true", help="Sign with it at once.")
+        rotate.add_argument(
+            "--algorithm", choices=ALGORITHMS, help="To publish ahead of a new SIGNING_ALGORITHM."
+        )
+        add(self.do_revoke).add_argument("kid")
+        add(self.do_reencrypt)
+
+    def do_list(self, **options: Any) -> list[Record]:
+        """Show every key, newest first."""
+        if problem := key_rotation.trouble():
+            self.stderr.write(problem)
+        return [_describe(key) for key in SigningKey.objects.order_by("-serial")]
+
+    def do_rotate(self, now: bool, algorithm: str | None, **options: Any) -> Record:
+        """Publish a new key, which signs five minutes later."""
+        return _describe(key_rotation.rotate(at_once=now, algorithm=algorithm))
+
+    def do_revoke(self, kid: str, **options: Any) -> Record:
+        """Unpublish a leaked key and end its access tokens."""
+        key = SigningKey.objects.filter(kid=kid).first()
+        if key is None:
+            raise CommandError(f"There is no key {kid!r}. See `mcp_keys list`.")
+        return {"revoked": kid, "access_tokens_ended": key_rotation.revoke(key)}
+
+    def do_reencrypt(self, **options: Any) -> Record:
+        """Move signing keys and upstream tokens to the first of ENCRYPTION_KEYS."""
+        done, unreadable = key_rotation.reencrypt()
+        if unreadable:
+            raise CommandError(
+                f"Re-encrypted {done}. Each of these {encryption.UNDECRYPTABLE} If that value is "
+                f"lost, revoke them: {', '.join(unreadable)}"
+            )
+        return {"reencrypted": done}
+
+
+def _describe(key: SigningKey) -> Record:
+    return {
+        "kid": key.kid,
+        "algorithm": key.algorithm,
+        "state": key_rotation.state_of(key, key_rotation.signing_serial()),
+        "signs_from": key.activates_at,
+    }
