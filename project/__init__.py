@@ -1,0 +1,1 @@
+"""A runnable site: login, admin, and a small MCP server behind `protect`."""

@@ -1,0 +1,84 @@
+from datetime import timedelta
+
+import pytest
+import time_machine
+from django.utils import timezone
+
+from mcp_oauth.tokens import keys
+from tests.site.fetcher import Fetcher
+from tests.support.factories import UserFactory
+from tests.support.http import ISSUER, SCOPES, Site
+
+
+@pytest.fixture
+def configure(settings):
+    """Change some keys of MCP_OAUTH."""
+
+    def configure(**changes):
+        settings.MCP_OAUTH = {**settings.MCP_OAUTH, **changes}
+
+    return configure
+
+
+@pytest.fixture
+def site(db, configure, settings):
+    """The site in this process, with two resources and three scopes."""
+    configure(SCOPES=SCOPES, RESOURCES=[f"{ISSUER}/mcp", f"{ISSUER}/other"])
+    settings.DEBUG_PROPAGATE_EXCEPTIONS = True
+    return Site()
+
+
+@pytest.fixture(params=["jwt", "opaque"])
+def token_format(request, configure):
+    configure(ACCESS_TOKEN_FORMAT=request.param)
+    return request.param
+
+
+@pytest.fixture
+def user(db):
+    return UserFactory()
+
+
+@pytest.fixture
+def superuser(db):
+    return UserFactory(is_staff=True, is_superuser=True)
+
+
+@pytest.fixture
+def app(site):
+    return site.app()
+
+
+@pytest.fixture
+def tokens(app, user):
+    return app.connect(user)
+
+
+@pytest.fixture
+def advance():
+    """Stop the clock, and move it on by a timedelta's arguments."""
+    with time_machine.travel(timezone.now(), tick=False) as clock:
+        yield lambda **span: clock.shift(timedelta(**span))
+
+
+@pytest.fixture(autouse=True)
+def fetcher(monkeypatch):
+    monkeypatch.setattr(Fetcher, "documents", {})
+    monkeypatch.setattr(Fetcher, "fetched", [])
+    return Fetcher
+
+
+@pytest.fixture(autouse=True)
+def spare_keys(monkeypatch, _made=[]):  # noqa: B006
+    """Each test gets real RSA keys, but the same ones as the test before: they are slow to make."""
+    generate, unused = keys.generate, list(_made)
+
+    def reuse(algorithm):
+        if algorithm != "RS256":
+            return generate(algorithm)
+        if not unused:
+            _made.append(generate(algorithm))
+            return _made[-1]
+        return unused.pop(0)
+
+    monkeypatch.setattr(keys, "generate", reuse)

@@ -1,0 +1,60 @@
+"""The demo's routes, and guarded views that show what they were given."""
+
+import os
+
+from django.http import JsonResponse
+from django.urls import include, path
+
+from mcp_oauth.guard import protect
+from mcp_oauth.upstream import aget_valid_token, get_valid_token
+from mcp_oauth.urls import root_aliases
+from project.notes.models import Note
+
+
+def echo(request):
+    auth = request.auth
+    return JsonResponse(
+        {
+            "user": request.user.get_username(),
+            "client_id": auth.client_id,
+            "scopes": auth.scopes,
+            "resource": auth.resource,
+            "family_id": auth.family_id,
+            "expires_at": auth.expires_at,
+            "pid": os.getpid(),
+        }
+    )
+
+
+async def async_echo(request):
+    assert await request.auser() == request.user
+    return echo(request)
+
+
+def upstream(request):
+    if "fail" in request.GET:
+        Note.objects.create(author=request.user, text="rolled back")
+    token = get_valid_token(request.auth).bearer_token
+    if "fail" in request.GET:
+        raise RuntimeError("the view failed on purpose")
+    return JsonResponse({"token": token, "pid": os.getpid()})
+
+
+async def async_upstream(request):
+    return JsonResponse({"token": (await aget_valid_token(request.auth)).bearer_token})
+
+
+urlpatterns = [
+    path("mcp/echo", protect(echo)),
+    path("mcp/async", protect()(async_echo)),
+    path("mcp/write", protect(scopes=["write"])(echo)),
+    path("mcp/tools", protect(scopes=["read"], tools={"erase": ["write"]})(echo)),
+    path("mcp/upstream", protect(upstream)),
+    path("mcp/upstream-async", protect(async_upstream)),
+    path("mcp/inner/echo", protect(echo)),
+    path("mcpx/echo", protect(echo)),
+    path("other/echo", protect(echo)),
+    path("named", protect(resource="https://site.test/other")(echo)),
+    *root_aliases,
+    path("", include("project.urls")),
+]
