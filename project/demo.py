@@ -10,7 +10,7 @@ from django.contrib.auth import get_user_model
 from django.core.management import call_command
 
 from mcp_oauth.conf import get_config
-from project.serve import serve
+from project.serve import APP, serve
 
 _BANNER = """
   MCP URL    {mcp}
@@ -25,7 +25,7 @@ _BANNER = """
 """
 
 
-def main() -> None:
+def main(app: str = APP) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--port", type=int, default=8000)
     port = parser.parse_args().port
@@ -42,7 +42,7 @@ def main() -> None:
     config = get_config()
     banner = _BANNER.format(mcp=config.resources[0].url, site=config.issuer, password=_admin())
     print(banner, flush=True)
-    serve("127.0.0.1", port)
+    serve("127.0.0.1", port, app=app)
 
 
 def _admin() -> str:

@@ -8,20 +8,27 @@ from pathlib import Path
 
 import uvicorn
 
+APP = "project.asgi:application"
+
 
 def serve(
-    host: str, port: int, workers: int = 1, cert: str | None = None, key: str | None = None
+    host: str,
+    port: int,
+    workers: int = 1,
+    cert: str | None = None,
+    key: str | None = None,
+    app: str = APP,
 ) -> None:
     os.environ.setdefault("DATABASE_POOL", "true")
     os.environ.setdefault("LOG_LEVEL", "INFO")
     uvicorn.run(
-        "project.asgi:application",
+        app,
         host=host,
         port=port,
         workers=workers,
         ssl_certfile=cert,
         ssl_keyfile=key,
-        lifespan="off",
+        lifespan="off" if app == APP else "auto",  # Django has none.
         proxy_headers=False,  # Django's settings alone say which proxies are believed.
         access_log=False,  # A provider's code would appear in it.
     )

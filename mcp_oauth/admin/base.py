@@ -1,5 +1,6 @@
 """What the console's pages have in common."""
 
+import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cached_property
@@ -55,7 +56,8 @@ class ConsoleAdmin(ModelAdmin):
     def lookup_allowed(self, lookup: str, value: str, request: Any = None) -> bool:
         filters: Any = self.list_filter
         offered = [getattr(each, "parameter_name", each) for each in filters]
-        return value.isprintable() and lookup.split("__")[0] in (*offered, *self.link_lookups)
+        name = re.sub(r"__(exact|gte|lt)$", "", lookup)
+        return value.isprintable() and name in (*offered, *self.link_lookups)
 
     def has_revoke_permission(self, request: HttpRequest) -> bool:
         return request.user.has_perm(REVOKE)

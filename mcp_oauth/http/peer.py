@@ -48,7 +48,7 @@ def require_https(request: HttpRequest) -> None:
     from_loopback = uris.is_loopback_host(meta.get("REMOTE_ADDR"))
     # No one sign is enough, and a container or a test client hides any one of them.
     signs_of_loopback = (
-        uris.is_loopback(get_config().issuer),
+        get_config().issuer.lower().startswith("http:"),  # Settings allow that on loopback only.
         uris.is_loopback_host(split_domain_port(meta.get("HTTP_HOST") or meta["SERVER_NAME"])[0]),
         from_loopback and not is_proxied,
     )

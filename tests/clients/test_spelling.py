@@ -1,0 +1,122 @@
+"""Other ways in which an honest client may write each parameter."""
+
+import base64
+from urllib.parse import quote
+
+import pytest
+
+from tests.clients.keys import document_app
+from tests.support.http import CALLBACK, CHALLENGE, ISSUER, App, error, ok, query
+from tests.support.records import command
+
+
+@pytest.mark.parametrize(
+    "params",
+    [
+        {"response_type": " CODE "},
+        {"response_type": ["code", "Code"]},
+        {"code_challenge_method": "s256"},
+        {"code_challenge": f"{CHALLENGE}="},
+        {"redirect_uri": None},
+        {"redirect_uri": ""},
+        {"redirect_uri": f" {CALLBACK}\n"},
+        {"resource": ""},
+        {"resource": [f"{ISSUER}/mcp", f"{ISSUER}/mcp/"]},
+        {"state": None},
+        {"scope": ""},
+        {"nonce": "n", "audience": "a", "access_type": "offline", "unknown": ["1", "2"]},
+    ],
+)
+def test_authorize(site, app, user, params):
+    assert ok(app.exchange(app.code(user, **params)))["scope"] == "read"
+
+
+@pytest.mark.parametrize(
+    "scope",
+    ["read,write", " read  write ", "read+write", "read%20write", ["read", "write", "read"]],
+)
+def test_scope_lists(app, user, scope):
+    assert app.connect(user, scope=scope)["scope"] == "read write"
+
+
+def test_scope_names_keep_their_case(app, user):
+    assert app.connect(user, scope="ADMIN")["scope"] == "read"
+
+
+def test_no_redirect_uri_among_several_is_not_guessed(site, user):
+    app = site.app(redirect_uris=[CALLBACK, f"{CALLBACK}2"])
+    assert app.visit(user, redirect_uri=None).status_code == 400
+
+
+def test_a_bare_loopback_origin_with_or_without_its_slash(site, user):
+    app = site.app(redirect_uris=["http://127.0.0.1:33418/", CALLBACK])
+    code = app.code(user, redirect_uri="http://127.0.0.1:5000")
+    ok(app.exchange(code, redirect_uri="http://127.0.0.1:5000/"))
+
+
+def test_token_request(app, user):
+    code = app.code(user)
+    padded = {
+        "client_id": [app.client_id, f"{app.client_id} "],
+        "client_secret": "",
+        "scope": "admin",
+    }
+    tokens = ok(app.exchange(f"{code}\n", redirect_uri=None, **padded))
+    assert tokens["scope"] == "read"
+    tokens = ok(app.refresh(tokens, headers={"Authorization": "Bearer old"}, resource="", scope=""))
+    ok(app.refresh(tokens, auth=(app.client_id, ""), grant_type="Refresh_Token"))
+
+
+@pytest.mark.parametrize(
+    "content_type", ["application/x-www-form-urlencoded;charset=ISO-8859-1", "text/plain", ""]
+)
+def test_content_types(site, app, tokens, content_type):
+    body = f"grant_type=refresh_token&client_id={app.client_id}&refresh_token="
+    body += f"{tokens['refresh_token']}\r\n"
+    ok(site.http.post("/oauth/token", content=body, headers={"Content-Type": content_type}))
+
+
+def test_multipart(site, app, tokens):
+    form = {"grant_type": "refresh_token", "client_id": app.client_id, **tokens}
+    ok(site.http.post("/oauth/token", files={k: (None, str(v)) for k, v in form.items()}))
+
+
+@pytest.mark.parametrize("encode", [str, lambda text: quote(text, safe="")])
+def test_basic_with_and_without_percent_encoding(site, user, fetcher, monkeypatch, encode):
+    monkeypatch.setenv("CHOSEN", secret := "a+b%41:c/d")
+    setup = ["--client-id", "my-id", "--secret-env", "CHOSEN", "--redirect-uri", CALLBACK]
+    command("mcp_clients", "setup", *setup)
+    for app, password in ((App(site, "my-id"), secret), (document_app(site, fetcher), "")):
+        pair = base64.b64encode(f"{encode(app.client_id)}:{encode(password)}".encode()).decode()
+        headers = {"Authorization": f"basic  {pair.rstrip('=')}"}
+        ok(app.exchange(app.code(user), client_id=None, headers=headers))
+
+
+def test_credentials_that_disagree(site, user):
+    app, other = (site.app(token_endpoint_auth_method="client_secret_post") for _ in range(2))
+    tokens, basic = app.connect(user), (app.client_id, app.secret)
+    for form in ({"client_id": other.client_id}, {"client_secret": other.secret}):
+        assert error(app.refresh(tokens, auth=basic, **form)) == (400, "invalid_request")
+    twice = [tokens["refresh_token"], "other"]
+    assert error(app.refresh(tokens, refresh_token=twice)) == (400, "invalid_request")
+    ok(app.refresh(tokens, auth=basic, client_id=app.client_id, client_secret=app.secret))
+
+
+@pytest.mark.parametrize("header", ["bearer {}", "BEARER   {}", "Bearer\t{}"])
+def test_bearer_scheme(site, tokens, header):
+    ok(site.http.get("/mcp/echo", headers={"Authorization": header.format(tokens["access_token"])}))
+
+
+def test_registration(site, user):
+    body = {
+        "redirect_uris": f" {CALLBACK} ",
+        "token_endpoint_auth_method": "None",
+        "grant_types": "authorization_code refresh_token",
+        "response_types": [],
+        "scope": ["read", "write"],
+        "software_version": 2,
+        **dict.fromkeys(["client_name", "jwks", "logo_uri", "contacts"]),
+        **dict.fromkeys(["jwks_uri", "client_uri"], ""),
+    }
+    app = App(site, site.http.post("/oauth/register", json=body).json()["client_id"])
+    assert "code" in query(site.browser(user).approve(app.authorize_url()))

@@ -1,0 +1,8 @@
+import pytest
+
+ADMIN = "/admin/mcp_oauth"
+
+
+@pytest.fixture
+def operator(site, superuser):
+    return site.browser(superuser)

@@ -1,0 +1,135 @@
+"""mcp_doctor against a real site, broken on purpose in one way at a time."""
+
+import threading
+from contextlib import contextmanager
+from io import StringIO
+from wsgiref.simple_server import WSGIRequestHandler, make_server
+
+import pytest
+from django.core.management import CommandError, call_command
+from django.core.wsgi import get_wsgi_application
+
+from tests.support.http import Site
+from tests.support.records import command
+from tests.support.servers import free_port
+from tests.support.tls import self_signed, server_context
+
+pytestmark = pytest.mark.django_db(transaction=True)
+
+
+class Quiet(WSGIRequestHandler):
+    def log_message(self, *args):
+        pass
+
+
+@pytest.fixture
+def serve(configure, tmp_path):
+    """Serve Django behind `proxy(environ, start_response, django)`, and yield the site's URL."""
+
+    @contextmanager
+    def serve(proxy=lambda environ, start, django: django(environ, start), tls=False):
+        django = get_wsgi_application()
+        server = make_server("127.0.0.1", 0, lambda *a: proxy(*a, django), handler_class=Quiet)
+        if tls:
+            context = server_context(*self_signed(tmp_path))
+            server.socket = context.wrap_socket(server.socket, server_side=True)
+        url = f"http{'s' * tls}://127.0.0.1:{server.server_port}"
+        configure(ISSUER=url)
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        try:
+            yield url
+        finally:
+            server.shutdown()
+            server.server_close()
+
+    return serve
+
+
+def diagnosis(*words):
+    with pytest.raises(CommandError, match="failed"):
+        call_command("mcp_doctor", *words, stdout=(out := StringIO()))
+    return out.getvalue().partition("FAIL")[2]
+
+
+def answering(prefix, status, headers=(), method=None, body=b""):
+    def proxy(environ, start, django):
+        if environ["PATH_INFO"].startswith(prefix) and method in (None, environ["REQUEST_METHOD"]):
+            start(status, list(headers))
+            return [body]
+        return django(environ, start)
+
+    return proxy
+
+
+def dropping_authorization(environ, start, django):
+    environ.pop("HTTP_AUTHORIZATION", None)
+    return django(environ, start)
+
+
+def test_a_healthy_site(serve):
+    command("reap_tokens")
+    with serve():
+        report = command("mcp_doctor")
+    assert report.count("\n  ok  ") == 11
+    assert "warn" not in report
+
+
+@pytest.mark.parametrize(
+    ("proxy", "expected"),
+    [
+        (answering("/mcp", "200 OK"), "Challenge: With no token: HTTP 200"),
+        (answering("/mcp", "401 Unauthorized"), "Challenge: The 401 does not say"),
+        (answering("/mcp", "301 Moved", [("Location", "/mcp/")]), "Redirect"),
+        (answering("/oauth/token", "302 Found", [("Location", "/login")]), "Redirect"),
+        (answering("/.well-known/", "404 Not Found"), "Resource metadata"),
+        (answering("/.well-known/oauth-auth", "200 OK", body=b'{"issuer": "\\u001b"}'), "Issuer"),
+        (answering("/.well-known/jwks", "200 OK", body=b'{"keys": []}'), "JWKS"),
+        (answering("/", "405 Not Allowed", method="OPTIONS"), "CORS"),
+        (dropping_authorization, "Authorization header"),
+    ],
+)
+def test_a_broken_proxy(serve, proxy, expected):
+    with serve(proxy):
+        report = diagnosis()
+    assert report.lstrip().startswith(expected)
+    assert "\n        -> " in report
+    assert "\x1b" not in report
+
+
+def test_a_resource_under_another_name(serve):
+    with serve() as url:
+        assert "Resource: The 401 points to" in diagnosis(
+            f"{url}/mcp".replace("127.0.0.1", "localhost")
+        )
+
+
+def test_a_site_that_is_down(serve, configure):
+    configure(ISSUER=f"http://127.0.0.1:{free_port()}")
+    assert "cannot be reached" in diagnosis()
+    assert "not a valid https URL" in diagnosis("nonsense")
+
+
+def test_tls_and_proxy_headers(serve, settings, tmp_path):
+    def ending_tls(environ, start, django):
+        return django(environ | {"HTTP_X_FORWARDED_PROTO": "https"}, start)
+
+    with serve(ending_tls, tls=True):
+        trust = ("--ca-bundle", str(tmp_path / "cert.pem"))
+        assert "TLS" in diagnosis()
+        assert "SECURE_PROXY_SSL_HEADER" in diagnosis(*trust)
+        settings.SECURE_PROXY_SSL_HEADER = ("HTTP_X_FORWARDED_PROTO", "https")
+        assert "FAIL" not in command("mcp_doctor", *trust)
+
+
+def test_what_the_records_show(serve, user, settings):
+    with serve() as url:
+        app = Site(url).app()
+        tokens = app.connect(user)
+        app.refresh(tokens)
+        app.refresh(tokens)
+        report = command("mcp_doctor")
+        assert "warn  Reaper: It has not run" in report
+        assert "warn  Refresh races: 1" in report
+        assert "REFRESH_GRACE_SECONDS" in report
+        settings.SECRET_KEY = "another-" * 8
+        assert "SECRET_KEY_FALLBACKS" in diagnosis()

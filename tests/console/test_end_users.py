@@ -1,0 +1,57 @@
+import pytest
+from django.contrib.auth import authenticate
+
+from tests.support.factories import PASSWORD, UserFactory
+from tests.support.http import error, ok
+from tests.support.records import family_of
+
+PAGE = "/oauth/connections"
+
+
+def test_disconnect(site, user, tokens):
+    strangers = site.app(client_name="Not mine").connect(UserFactory())
+    browser = site.browser(user)
+    page = browser.get(PAGE)
+    assert "Test app" in page.text
+    assert "Not mine" not in page.text
+    own = str(family_of(tokens).pk)
+    assert browser.submit(page, disconnect=own, csrfmiddlewaretoken=None).status_code == 403
+    for other in (str(family_of(strangers).pk), "nonsense", None):
+        assert browser.submit(page, disconnect=other).status_code == 302
+    assert site.accepts(strangers)
+    assert site.accepts(tokens)
+    after = browser.get(browser.submit(page, disconnect=own).headers["Location"])
+    assert "No apps are connected" in after.text
+    assert not site.accepts(tokens)
+
+
+def test_the_page_needs_a_login(site):
+    assert site.http.get(PAGE).headers["Location"].startswith("/accounts/login/")
+
+
+@pytest.mark.parametrize("fields", [None, ["password"]])
+@pytest.mark.parametrize("password", ["a new one", None])
+def test_a_password_change_ends_everything(site, app, user, tokens, password, fields):
+    strangers, code = app.connect(UserFactory()), app.code(user)
+    user.set_password(password)
+    user.save(update_fields=fields)
+    assert family_of(tokens).revoked_reason == "password_changed"
+    assert not site.accepts(tokens)
+    assert error(app.exchange(code)) == (400, "invalid_grant")
+    assert site.accepts(strangers)
+
+
+def test_other_saves_and_a_rehash_do_not(site, user, tokens, settings):
+    user.first_name = "Changed"
+    user.save()
+    stronger = "django.contrib.auth.hashers.ScryptPasswordHasher"
+    settings.PASSWORD_HASHERS = [stronger, *settings.PASSWORD_HASHERS]
+    assert authenticate(username=user.username, password=PASSWORD).password.startswith("scrypt")
+    assert site.accepts(tokens)
+
+
+def test_it_can_be_turned_off(app, user, tokens, configure):
+    configure(REVOKE_ON_PASSWORD_CHANGE=False)
+    user.set_password("a new one")
+    user.save()
+    ok(app.refresh(tokens))

@@ -1,0 +1,12 @@
+STRICT = "default-src 'none'; form-action 'self'"
+
+
+def strict_csp(get_response):
+    """Like Django's own CSP middleware and django-csp, it leaves a view's own policy alone."""
+
+    def middleware(request):
+        response = get_response(request)
+        response.setdefault("Content-Security-Policy", STRICT)
+        return response
+
+    return middleware

@@ -1,0 +1,47 @@
+import httpx2
+import pytest
+
+from tests.support.http import ISSUER, ok, query
+from tests.upstream.provider import Provider
+
+
+@pytest.fixture
+def provider():
+    with Provider() as running:
+        yield running
+
+
+@pytest.fixture
+def use_provider(site, configure, provider):
+    def use(backend=None, **options):
+        resource = {"URL": f"{ISSUER}/mcp", "UPSTREAM": "acme"}
+        resources = [resource | ({"BACKEND": backend} if backend else {}), f"{ISSUER}/other"]
+        configure(UPSTREAMS={"acme": provider.settings(**options)}, RESOURCES=resources)
+
+    use()
+    return use
+
+
+@pytest.fixture
+def linked(transactional_db, use_provider, advance, app, user):
+    """Tokens of a family with an upstream session, with the clock stopped."""
+    return link(app, user)
+
+
+def to_callback(browser, app):
+    """Consent here and at the provider. Returns the URL that the provider sends the browser to."""
+    at_provider = browser.approve(app.authorize_url())
+    return httpx2.get(at_provider, trust_env=False).headers["Location"]
+
+
+def answer_to_client(app, user):
+    browser = app.site.browser(user)
+    return query(browser.get(to_callback(browser, app)))
+
+
+def link(app, user):
+    return ok(app.exchange(answer_to_client(app, user)["code"]))
+
+
+def upstream_token(site, tokens, path="/mcp/upstream"):
+    return ok(site.call(tokens, path))["token"]

@@ -1,0 +1,184 @@
+import threading
+
+import pytest
+from django.core.management import CommandError
+from django.db import connection
+from django.http import JsonResponse
+from django.urls import include, path
+
+from mcp_oauth.guard import protect
+from mcp_oauth.models import UpstreamSession
+from mcp_oauth.upstream import UpstreamError, get_valid_token, transport
+from project.notes.models import Note
+from tests.support.http import error, ok
+from tests.support.records import command, family_of
+from tests.upstream.conftest import answer_to_client, link, upstream_token
+
+
+def swallowing(request):
+    """As MCP servers do with a tool's exception."""
+    try:
+        return JsonResponse({"token": get_valid_token(request.auth).bearer_token})
+    except UpstreamError:
+        return JsonResponse({"isError": True})
+
+
+urlpatterns = [path("mcp/tool", protect(swallowing)), path("", include("tests.site.urls"))]
+
+
+@pytest.fixture(autouse=True)
+def long_access_tokens(configure):
+    configure(ACCESS_TOKEN_SECONDS=86400)
+
+
+def assert_ended(app, tokens, response):
+    assert response.status_code == 401
+    assert 'error="invalid_token", resource_metadata=' in response.headers["WWW-Authenticate"]
+    assert family_of(tokens).revoked_at
+    assert not UpstreamSession.objects.exists()
+    assert error(app.refresh(tokens)) == (400, "invalid_grant")
+
+
+def test_refreshes_on_read_within_thirty_seconds(site, linked, advance):
+    advance(seconds=3569)
+    assert upstream_token(site, linked) == "upstream-access-1"
+    advance(seconds=1)
+    assert upstream_token(site, linked) == upstream_token(site, linked) == "upstream-access-2"
+    advance(hours=1)
+    assert upstream_token(site, linked, "/mcp/upstream-async") == "upstream-access-3"
+
+
+@pytest.mark.parametrize("view", ["/mcp/upstream", "/mcp/upstream-async", "/mcp/tool"])
+@pytest.mark.parametrize("atomic_requests", [False, True])
+def test_a_revoked_grant_leads_to_a_new_sign_in(
+    site, app, user, linked, provider, advance, settings, monkeypatch, view, atomic_requests
+):
+    settings.ROOT_URLCONF = __name__
+    monkeypatch.setitem(connection.settings_dict, "ATOMIC_REQUESTS", atomic_requests)
+    provider.live_refresh_tokens.clear()
+    advance(hours=1)
+    assert_ended(app, linked, site.call(linked, view))
+    assert family_of(linked).revoked_reason == "upstream_refused"
+    assert upstream_token(site, link(app, user), view) == "upstream-access-2"
+
+
+@pytest.mark.parametrize("first", ["call", "refresh"])
+def test_expired_with_no_refresh_token(site, app, user, provider, use_provider, advance, first):
+    provider.shape = lambda tokens, _: tokens | {"refresh_token": None}
+    tokens = link(app, user)
+    advance(seconds=3599)
+    assert upstream_token(site, tokens) == "upstream-access-1"
+    advance(seconds=1)
+    if first == "refresh":
+        assert app.refresh(tokens).status_code == 400
+    assert_ended(app, tokens, site.call(tokens, "/mcp/upstream"))
+
+
+def test_the_subject_must_not_change(site, app, user, provider, use_provider, advance):
+    use_provider(oidc=True)
+    tokens = link(app, user)
+    provider.subject = "someone-else"
+    advance(hours=1)
+    assert_ended(app, tokens, site.call(tokens, "/mcp/upstream"))
+
+
+def test_an_outage(site, app, linked, provider, advance):
+    provider.failure = (503, "Down")
+    advance(seconds=3590)
+    assert upstream_token(site, linked) == "upstream-access-1"
+    advance(seconds=10)
+    for _ in range(3):
+        response = site.call(linked, "/mcp/upstream")
+        assert (response.status_code, response.headers["Retry-After"]) == (502, "2")
+    assert len(provider.refreshes) == 2
+    provider.failure = None
+    advance(seconds=2)
+    assert upstream_token(site, ok(app.refresh(linked))) == "upstream-access-2"
+
+
+def test_a_slow_provider(site, linked, provider, advance, monkeypatch):
+    monkeypatch.setattr(transport, "TIMEOUT_SECONDS", 0.2)
+    provider.on_refresh = (done := threading.Event()).wait
+    advance(hours=1)
+    try:
+        assert site.call(linked, "/mcp/upstream").status_code == 502
+    finally:
+        done.set()
+    assert family_of(linked).revoked_at is None
+
+
+def test_a_rotated_token_is_kept_though_the_answer_is_useless(site, linked, provider, advance):
+    provider.shape = lambda tokens, _: tokens | {"access_token": None}
+    advance(hours=1)
+    assert site.call(linked, "/mcp/upstream").status_code == 502
+    provider.shape = lambda tokens, _: tokens
+    advance(seconds=2)
+    assert upstream_token(site, linked) == "upstream-access-3"
+
+
+def test_a_rotated_token_survives_the_views_rollback(site, linked, provider, advance, monkeypatch):
+    monkeypatch.setitem(connection.settings_dict, "ATOMIC_REQUESTS", True)
+    advance(hours=1)
+    with pytest.raises(RuntimeError, match="on purpose"):
+        site.call(linked, "/mcp/upstream?fail")
+    assert not Note.objects.exists()
+    assert upstream_token(site, linked) == "upstream-access-2"
+    assert len(provider.refreshes) == 1
+
+
+def test_an_active_user_stays(site, linked, advance):
+    for _ in range(10):
+        advance(minutes=50)
+        ok(site.call(linked))  # A tool that does not need the provider is activity too.
+        command("reap_tokens")
+    assert upstream_token(site, linked) == "upstream-access-2"
+
+
+@pytest.mark.parametrize(("minutes", "expected"), [(30, "1"), (90, "2")])
+def test_idle_for_a_while(site, linked, advance, minutes, expected):
+    advance(minutes=minutes)
+    command("reap_tokens")
+    assert upstream_token(site, linked) == f"upstream-access-{expected}"
+
+
+@pytest.mark.parametrize("reaped", [False, True])
+def test_idle_for_over_two_hours(site, app, linked, provider, advance, reaped):
+    advance(minutes=100)
+    tokens = ok(app.refresh(linked))  # A client's timer is not a user's activity.
+    advance(minutes=21)
+    if reaped:
+        assert "Deleted 1 upstream sessions" in command("reap_tokens")
+        assert app.refresh(tokens).status_code == 400
+    assert_ended(app, tokens, site.call(tokens, "/mcp/upstream"))
+    assert provider.refreshes == []
+
+
+def test_never_idle(site, app, linked, advance, configure):
+    configure(UPSTREAM_IDLE_SECONDS=None)
+    advance(days=20)
+    command("reap_tokens")
+    assert upstream_token(site, ok(app.refresh(linked))) == "upstream-access-2"
+
+
+def test_an_abandoned_session(app, user, linked, advance):
+    answer_to_client(app, user)  # The client never redeems this code.
+    command("reap_tokens")
+    assert UpstreamSession.objects.count() == 2
+    advance(minutes=7)
+    command("reap_tokens")
+    assert UpstreamSession.objects.get().family == family_of(linked)
+
+
+def test_renewing_ahead_of_time(site, linked, provider, advance):
+    advance(minutes=54)
+    assert "Renewed 0" in command("refresh_upstream_tokens")
+    advance(minutes=1)
+    assert "Renewed 1" in command("refresh_upstream_tokens")
+    advance(minutes=55)
+    provider.failure = (503, "Down")
+    with pytest.raises(CommandError, match="HTTP 503"):
+        command("refresh_upstream_tokens")
+    advance(minutes=11)
+    assert "Renewed 0" in command("refresh_upstream_tokens")
+    assert len(provider.refreshes) == 2
+    assert not site.accepts(linked)
