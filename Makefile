@@ -35,7 +35,7 @@ mutants: .venv/dev.stamp
 	$(BIN)/python -m tests.mutants
 
 lock: .venv/dev.stamp
-	for name in dev demo; do \
+	for name in dev demo django-mcp-server; do \
 	  $(BIN)/uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate \
 	    requirements/$$name.in -o requirements/$$name.txt || exit; \
 	done

@@ -1,4 +1,4 @@
-STRICT = "default-src 'none'; form-action 'self'"
+STRICT = "default-src 'self'; form-action 'self'"
 
 
 def strict_csp(get_response):
@@ -7,6 +7,8 @@ def strict_csp(get_response):
     def middleware(request):
         response = get_response(request)
         response.setdefault("Content-Security-Policy", STRICT)
+        if request.path.startswith("/oauth/"):  # It would break Django's own forms elsewhere.
+            response.setdefault("Referrer-Policy", "no-referrer")
         return response
 
     return middleware

@@ -4,6 +4,7 @@ import os
 
 from django.http import JsonResponse
 from django.urls import include, path
+from django_mcpz.server import MCPServer, public
 
 from mcp_oauth.guard import protect
 from mcp_oauth.upstream import aget_valid_token, get_valid_token
@@ -44,7 +45,16 @@ async def async_upstream(request):
     return JsonResponse({"token": (await aget_valid_token(request.auth)).bearer_token})
 
 
+server = MCPServer(name="test", version="1", auth=public)
+
+
+@server.tool(description="Show the provider's token.")
+def upstream_token(request):
+    return {"token": get_valid_token(request.auth).bearer_token}
+
+
 urlpatterns = [
+    path("mcp/server", protect(server)),
     path("mcp/echo", protect(echo)),
     path("mcp/async", protect()(async_echo)),
     path("mcp/write", protect(scopes=["write"])(echo)),

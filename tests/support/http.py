@@ -19,7 +19,8 @@ SCOPES = {"read": "Read your notes", "write": "Change your notes", "admin": "Man
 
 
 class InProcess(httpx2.WSGITransport):
-    def __init__(self, address="127.0.0.1", **options):
+    def __init__(self, address="127.0.0.1", prefix="", **options):
+        self.prefix = prefix
         super().__init__(app=None, remote_addr=address, **options)
 
     def handle_request(self, request):
@@ -27,7 +28,7 @@ class InProcess(httpx2.WSGITransport):
         for signal in (request_started, request_finished):
             signal.disconnect(close_old_connections)
         try:
-            self.app = WSGIHandler()
+            self.app = self._django
             response = super().handle_request(request)
             content = b"".join(response.stream)
             response.stream.close()
@@ -36,12 +37,17 @@ class InProcess(httpx2.WSGITransport):
             for signal in (request_started, request_finished):
                 signal.connect(close_old_connections)
 
+    def _django(self, environ, start_response):
+        # As a proxy does that serves the site under a prefix, and passes /.well-known/ on as well.
+        environ["PATH_INFO"] = environ["PATH_INFO"].removeprefix(self.prefix)
+        return WSGIHandler()(environ, start_response)
+
 
 class Site:
     """Where requests go. With no URL, to Django in this process."""
 
     def __init__(self, url=None, address="127.0.0.1", verify=False, **in_process):
-        self.url = url or ISSUER
+        self.url = url or ISSUER + in_process.get("prefix", "")
         self._options = {"verify": verify}
         if url is None:
             self._options = {"transport": InProcess(address, **in_process)}

@@ -68,7 +68,9 @@ def test_errors(
 
 
 def test_the_client_needs_no_django_project():
-    script = "import mcp_oauth.upstream.remote as r; print(r.RemoteTokens('https://a.test', '', ''))"
+    script = (
+        "import mcp_oauth.upstream.remote as r; print(r.RemoteTokens('https://a.test', '', ''))"
+    )
     printed = subprocess.check_output(
         [sys.executable, "-c", script], cwd=ROOT, env=clean_environment()
     )

@@ -1,0 +1,1 @@
+"""One MCP server for each adapter, on the demo's site: python -m examples NAME [--port N]"""

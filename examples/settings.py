@@ -1,0 +1,15 @@
+"""The demo's settings, with two scopes and a second resource."""
+
+import os
+
+from project.settings import *  # noqa: F403
+from project.settings import INSTALLED_APPS, MCP_OAUTH
+
+ROOT_URLCONF = os.environ.get("EXAMPLE_URLCONF", "project.urls")
+MCP_OAUTH["SCOPES"] = {"read": "See who you are", "write": "Make changes"}  # type: ignore[assignment]
+MCP_OAUTH.setdefault("RESOURCES", [f"{MCP_OAUTH['ISSUER']}/{path}" for path in ("mcp", "other")])
+
+if os.environ.get("EXAMPLE") == "with_django_mcp_server":
+    INSTALLED_APPS += ["rest_framework", "mcp_server"]
+    DJANGO_MCP_AUTHENTICATION_CLASSES = ["examples.drf_authentication.ReadScope"]
+    DJANGO_MCP_GLOBAL_SERVER_CONFIG = {"name": "example", "stateless": True}
