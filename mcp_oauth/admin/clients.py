@@ -50,6 +50,9 @@ class ClientAdmin(base.ConsoleAdmin):
             *super().get_urls(),
         ]
 
+    def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
+        return {"grant_types": ["authorization_code"]}
+
     def get_fieldsets(self, request: HttpRequest, obj: Client | None = None) -> Any:
         policy_help = _("Empty or “Unknown” follows the site's settings.")
         sets = [

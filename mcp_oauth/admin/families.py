@@ -2,19 +2,23 @@
 
 from collections.abc import Iterator
 from typing import Any
+from urllib.parse import urlsplit
 
 from django.contrib import admin
 from django.db.models import Q, QuerySet
 from django.http import Http404, HttpRequest, HttpResponse
 from django.urls import URLPattern
 from django.utils.html import format_html
+from django.utils.timesince import timesince
 from django.utils.translation import gettext_lazy as _
 from django.utils.translation import ngettext
 from django.views.decorators.debug import sensitive_variables
 
+from mcp_oauth import uris
 from mcp_oauth.admin import base
 from mcp_oauth.admin.filters import ResourceFilter, StatusFilter
 from mcp_oauth.admin.forms import ApiKeyForm
+from mcp_oauth.conf import get_config
 from mcp_oauth.models import AuditEvent, Ending, TokenFamily, UpstreamSession
 from mcp_oauth.models.event import explain
 from mcp_oauth.tokens import revocation
@@ -29,18 +33,23 @@ def revoked_message(count: int) -> str:
 
 
 class FamilyAdmin(base.ReadOnlyAdmin):
-    list_display = ("who", "app", "resource", "scope", "state", "last_used_at", "rotations")
+    list_display = ("who", "app", "state", "last_use", "server", "scope", "rotations")
     list_filter = (StatusFilter, ResourceFilter, "grant", "created")
     list_select_related = ("user", "client")
     link_lookups = ("client", "user")
     search_fields = ("name",)
     search_help_text = _("A user, a client, an API key's name or a family's ID.")
     ordering = ("-created",)
-    sortable_by = ("last_used_at", "rotations")
+    sortable_by = ("last_use", "rotations")
     actions = ("revoke_selected",)
     fields = (
-        *("state", "user", "app", "grant", "resource", "scope", "id"),
-        *("created", "last_used_at", "expires_at", "revoked_at", "rotations"),
+        "state",
+        ("user", "app"),
+        ("resource", "scope"),
+        ("created", "last_used_at"),
+        ("expires_at", "revoked_at"),
+        ("grant", "rotations"),
+        "id",
     )
 
     def get_urls(self) -> list[URLPattern]:
@@ -79,6 +88,15 @@ class FamilyAdmin(base.ReadOnlyAdmin):
         elif family.user and not family.user.is_active:
             return base.badge("idle", _("User inactive"))
         return format_html("{} {}", base.badge(status.value, status.label), why)
+
+    @admin.display(description=_("last used"), ordering="last_used_at")
+    def last_use(self, family: TokenFamily) -> str | None:
+        return family.last_used_at and _("%s ago") % timesince(family.last_used_at, depth=1)
+
+    @admin.display(description=_("resource"))
+    def server(self, family: TokenFamily) -> str:
+        is_here = uris.origin(family.resource) == uris.origin(get_config().issuer)
+        return (urlsplit(family.resource).path or "/") if is_here else family.resource
 
     def list_buttons(self, request: HttpRequest) -> Iterator[tuple[str, str]]:
         if request.user.has_perm("mcp_oauth.view_token"):

@@ -90,6 +90,9 @@ class ClientForm(ModelForm):
     allowed_resources = _checkboxes(_resources, _("None ticked allows tokens for any resource."))
     allowed_scopes = _checkboxes(_scopes, _("None ticked allows any scope."))
 
+    class Meta:
+        help_texts = {"user": _("Whom its client_credentials tokens act for. May be empty.")}
+
     def clean_grant_types(self) -> list[str]:
         chosen: list[str] = self.cleaned_data["grant_types"]
         return [*chosen, "refresh_token"] if "authorization_code" in chosen else chosen

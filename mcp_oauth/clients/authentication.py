@@ -33,7 +33,8 @@ def authenticated(credentials: Credentials, address: str) -> Iterator[Client]:
         yield _authenticate(credentials, address)
     except Refusal as refusal:
         refusal.about(credentials.client_id)
-        if refusal.reason.error in ("invalid_client", "invalid_grant"):
+        # A client's own dead token is no guess, and only invalid_grant makes it authorize anew.
+        if refusal.reason.error in ("invalid_client", "invalid_grant") and not refusal.family_id:
             _count_failure(refusal, credentials.client_id, address)
         raise
 

@@ -38,11 +38,11 @@ def test_a_valid_grant_succeeds_in_a_cooldown(site, user, advance, method):
     assert error(app.refresh("dead")) == (400, "invalid_grant")
 
 
-def test_a_replay_revokes_in_a_cooldown(site, app, tokens):
+def test_a_dead_token_is_still_told_so_in_a_cooldown(site, app, tokens):
     new = ok(app.refresh(tokens))
     for _ in range(5):
         app.refresh("dead")
-    assert app.refresh(tokens).status_code == 429
+    assert error(app.refresh(tokens)) == error(app.refresh(new)) == (400, "invalid_grant")
     assert not site.accepts(new)
 
 

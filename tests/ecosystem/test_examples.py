@@ -68,15 +68,15 @@ def test_a_server_in_another_process(user, configure, introspects):
         configure(RESOURCES=resources)
         made = command("mcp_clients", "setup", "--introspect", "--resource", resources[1], "--json")
         env |= {"CLIENT_ID": made["client_id"], "CLIENT_SECRET": made["client_secret"]}
-    with live_site({"RESOURCES": resources}, port=site_port) as site:
-        with Process([sys.executable, "-m", "examples.other_process", site.url, port], port, env):
-            client = SdkClient(resources[1], site.browser(user))
-            assert asyncio.run(client.call("whoami")) == {"subject": str(user.pk)}
-            app = site.app()
-            assert site.call(app.connect(user), resources[1], **PING).status_code == 401
-            tokens = app.connect(user, resource=resources[1])
-            ok(app.revoke(tokens["refresh_token"]))
-            assert (site.call(tokens, resources[1], **PING).status_code == 401) is introspects
+    server = [sys.executable, "-m", "examples.other_process", f"http://127.0.0.1:{site_port}", port]
+    with live_site({"RESOURCES": resources}, port=site_port) as site, Process(server, port, env):
+        client = SdkClient(resources[1], site.browser(user))
+        assert asyncio.run(client.call("whoami")) == {"subject": str(user.pk)}
+        app = site.app()
+        assert site.call(app.connect(user), resources[1], **PING).status_code == 401
+        tokens = app.connect(user, resource=resources[1])
+        ok(app.revoke(tokens["refresh_token"]))
+        assert (site.call(tokens, resources[1], **PING).status_code == 401) is introspects
 
 
 @pytest.mark.skipif(connection.vendor != "postgresql", reason="counts PostgreSQL's connections")

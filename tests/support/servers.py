@@ -34,7 +34,8 @@ def clean_environment(**extra):
 class Process:
     """A command that listens on `port`. It and its children end with the block."""
 
-    def __init__(self, command, port, env=None, cwd=ROOT, ready=None):
+    def __init__(self, command, port, env=None, cwd=ROOT, ready=None, user=None):
+        self.user = user
         self.command, self.port, self.env, self.cwd, self.ready = command, port, env, cwd, ready
 
     def __enter__(self):
@@ -47,6 +48,7 @@ class Process:
             stdout=self._log,
             stderr=subprocess.STDOUT,
             start_new_session=True,
+            user=self.user,
         )
         try:
             wait_for(self._is_ready, seconds=90)

@@ -22,7 +22,7 @@ def demo(tmp_path_factory):
 def made(demo, *options):
     command = [sys.executable, "manage.py", "mcp_clients", "setup", "--json", *options]
     client = json.loads(subprocess.check_output(command, cwd=ROOT, env=demo.env))
-    return client["client_id"], client["client_secret"]
+    return client["client_id"], client.get("client_secret")
 
 
 def test_typescript_sdk(demo):
@@ -61,8 +61,8 @@ def test_oauth4webapi(demo):
 
 
 def test_conformance_suite(demo, tmp_path):
-    client_id, secret = made(demo)
-    options = {"url": demo.url, "client-id": client_id, "client-secret": secret}
+    # The suite sends no secret to a server that advertises "none".
+    options = {"url": demo.url, "client-id": made(demo, "--public")[0]}
     options |= {"resource": f"{demo.url}/mcp", "port": free_port(), "output-dir": tmp_path}
     arguments = [f"--{name}={value}" for name, value in options.items()]
     run(demo, "node_modules/.bin/conformance", "authorization", *arguments)

@@ -43,7 +43,7 @@ def test_sign_in_rotate_and_recover(user):
     upstream = {"ISSUER": issuer, "CLIENT_ID": "site", "CLIENT_SECRET": SECRET}
     config = {
         "UPSTREAMS": {"idp": upstream | {"SCOPES": ["offline_access"]}},
-        "RESOURCES": [{"URL": f"{url}/mcp", "UPSTREAM": "idp"}],
+        "RESOURCES": [{"URL": url + path, "UPSTREAM": "idp"} for path in ("/mcp", "/mcp/server")],
     }
     command = [NODE, "provider.mjs", provider_port, f"{url}/oauth/callback"]
     with (

@@ -1,0 +1,127 @@
+"""Break each security check in a copy of the source, and expect the tests to notice."""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+
+# The check: its file, the text that makes it, what replaces that, and the tests that cover it.
+MUTANTS = {
+    "PKCE verifier": (
+        "tokens/code_grant.py",
+        "not code_challenge_method_s256(verifier, code.code_challenge)",
+        "False",
+        "core/test_code_grant.py",
+    ),
+    "PKCE method": ("views/params.py", 'methods != {"S256"} or', "", "core/test_authorize.py"),
+    "audience": (
+        "tokens/verification.py",
+        "return Reason.WRONG_AUDIENCE",
+        "pass",
+        "core/test_guard.py",
+    ),
+    "kind, at the guard": (
+        "tokens/verification.py",
+        " or token.kind not in _BEARER_KINDS",
+        "",
+        "core/test_guard.py",
+    ),
+    "kind, at refresh": (
+        "tokens/refresh_grant.py",
+        " or not token.is_refresh",
+        "",
+        "core/test_refresh.py",
+    ),
+    "client binding of codes": (
+        "tokens/code_grant.py",
+        "code.application_id != client.pk",
+        "False",
+        "core/test_code_grant.py",
+    ),
+    "client binding of refresh tokens": (
+        "tokens/refresh_grant.py",
+        "token.application_id != client.pk",
+        "False",
+        "core/test_refresh.py",
+    ),
+    "expiry of codes": (
+        "tokens/code_grant.py",
+        "code.expires <= timezone.now()",
+        "False",
+        "core/test_code_grant.py",
+    ),
+    "expiry of access tokens": (
+        "tokens/verification.py",
+        "if token.is_expired():",
+        "if False:",
+        "core/test_guard.py",
+    ),
+    "expiry of refresh tokens": (
+        "tokens/refresh_grant.py",
+        "token.is_expired() or ",
+        "",
+        "core/test_refresh.py",
+    ),
+    "redirect match": (
+        "clients/redirects.py",
+        " or _comparable(uri) not in map(_comparable, registered)",
+        "",
+        "core/test_authorize.py",
+    ),
+    "CSRF": ("views/pages.py", "csrf_protect(view)", "view", "core/test_authorize.py"),
+    "replay revokes": (
+        "tokens/revocation.py",
+        "family := revoke_family(family_id, reason.code)",
+        "family := None",
+        "core/test_refresh.py",
+    ),
+    "one winner": (
+        "tokens/refresh_grant.py",
+        ", rotations=token.generation)",
+        ")",
+        "survival/test_races.py",
+    ),
+    "client secret": (
+        "clients/authentication.py",
+        "not any(map(client.secret_matches, credentials.secrets))",
+        "False",
+        "core/test_registration.py",
+    ),
+    "browser binding upstream": (
+        "upstream/flow.py",
+        " browser_digest=digest(browser), expires__gt",
+        " expires__gt",
+        "upstream/test_flow.py",
+    ),
+}
+
+
+def failing_test(file, old, new, tests):
+    with tempfile.TemporaryDirectory() as copy:
+        for folder in ("mcp_oauth", "project", "templates", "tests"):
+            shutil.copytree(
+                ROOT / folder, Path(copy, folder), ignore=shutil.ignore_patterns("node")
+            )
+        for name in ("pyproject.toml", "manage.py"):
+            shutil.copy(ROOT / name, copy)
+        path = Path(copy, "mcp_oauth", file)
+        source = path.read_text()
+        assert source.count(old) == 1, f"{file} no longer has exactly one {old!r}"
+        path.write_text(source.replace(old, new))
+        command = [sys.executable, "-m", "pytest", "-xq", "--tb=no", f"tests/{tests}"]
+        output = subprocess.run(command, cwd=copy, capture_output=True, text=True).stdout
+    return next(
+        (line.split()[1] for line in output.splitlines() if line.startswith("FAILED")), None
+    )
+
+
+if __name__ == "__main__":
+    with ThreadPoolExecutor(2) as pool:
+        results = list(pool.map(lambda mutant: failing_test(*mutant), MUTANTS.values()))
+    for name, test in zip(MUTANTS, results, strict=True):
+        print(f"{name:34} {f'caught by {test}' if test else 'NOT CAUGHT'}")
+    sys.exit(not all(results))

@@ -1,0 +1,187 @@
+"""Seeded nonsense gets a clear refusal, never a 500."""
+
+import base64
+import json
+from urllib.parse import urlencode
+
+import jwt
+import pytest
+from hypothesis import HealthCheck, example, given, settings
+from hypothesis import strategies as st
+
+from mcp_oauth import uris
+from mcp_oauth.clients import redirects
+from mcp_oauth.models import Counter
+from tests.clients.keys import KEY, assertion
+from tests.support.http import CALLBACK, ISSUER, VERIFIER, App, query
+from tests.support.records import command
+from tests.survival import rounds
+
+fuzz = settings(
+    max_examples=rounds(40, 2000),
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+PIECES = [
+    *("http://", "https://", "cursor://", "[", "]", "::1", ":", ":99999", "@", "\\", "/", "?", "#"),
+    *(
+        "%",
+        "%00",
+        "%ff",
+        "\0",
+        "\r\n",
+        " ",
+        "\ud800",
+        "é",
+        "\u212a",
+        "localhost",
+        "site.test",
+        "..",
+    ),
+    *("'", '"', "<b>", "{}", "-1", "9" * 400, "a" * 9000),
+]
+TEXT = st.text(max_size=20) | st.lists(st.sampled_from(PIECES), max_size=6).map("".join)
+JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | TEXT,
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(TEXT, inner, max_size=3),
+    max_leaves=6,
+)
+BYTES = TEXT.map(lambda text: text.encode(errors="surrogatepass")) | st.binary(max_size=40)
+
+
+def mutated(good, values):
+    """A good request with a few of its fields replaced."""
+    return st.dictionaries(st.sampled_from(sorted(good)), values, max_size=2).map(good.__or__)
+
+
+def encoded(fields):
+    return urlencode(fields, doseq=True, errors="surrogatepass")
+
+
+def check(response):
+    Counter.objects.all().delete()  # Or a cooldown would shield the code behind it.
+    assert response.status_code < 500, response.text
+
+
+@pytest.mark.parametrize(
+    "grant", ["authorization_code", "refresh_token", "client_credentials", "revoke", "introspect"]
+)
+def test_form_endpoints(site, user, grant):
+    options = ["--client-credentials", "--introspect", "--resource", f"{ISSUER}/mcp"]
+    made = command("mcp_clients", "setup", *options, "--redirect-uri", CALLBACK, "--json")
+    app = App(site, made["client_id"], made["client_secret"])
+    good = app.connect(user) | {"client_id": app.client_id, "client_secret": app.secret}
+    good |= {"grant_type": grant, "code": app.code(user), "code_verifier": VERIFIER, "token": "t"}
+    good |= {"redirect_uri": CALLBACK, "resource": f"{ISSUER}/mcp", "client_assertion": ""}
+    path = f"/oauth/{grant if '_' not in grant else 'token'}"
+
+    @fuzz
+    @given(mutated(good, TEXT | st.lists(TEXT, max_size=2)).map(encoded) | BYTES)
+    def send(body):
+        check(site.http.post(path, content=body))
+
+    send()
+
+
+@pytest.mark.parametrize("path", ["authorize", "callback", "connections"])
+def test_pages(site, app, user, configure, path):
+    provider = {"CLIENT_ID": "a", "CLIENT_SECRET": "b", "PRESET": "github"}
+    configure(UPSTREAMS={"unused": provider})
+    browser, good = (
+        site.browser(user),
+        query(app.authorize_url(scope="read", resource=f"{ISSUER}/mcp")),
+    )
+    csrf = browser.get(app.authorize_url()).cookies["csrftoken"]
+
+    @fuzz
+    @given(mutated(good | {"page": "1", "disconnect": "", "code": ""}, TEXT), st.booleans())
+    def send(fields, is_post):
+        if not is_post and len(encoded(fields)) < 60_000:
+            return check(browser.get(f"/oauth/{path}?{encoded(fields)}"))
+        headers = {"Content-Type": "application/x-www-form-urlencoded", "Origin": ISSUER}
+        body = encoded(fields | {"csrfmiddlewaretoken": csrf, "allow": "1"})
+        return check(browser.http.post(f"/oauth/{path}", content=body, headers=headers))
+
+    send()
+
+
+def test_registration(site):
+    good = {"redirect_uris": [CALLBACK], "token_endpoint_auth_method": "private_key_jwt"}
+    good |= dict.fromkeys(["client_name", "grant_types", "scope", "jwks_uri", "software_id"])
+    keys = mutated(KEY.jwks["keys"][0] | {"alg": None, "n": None, "use": "sig"}, JSON)
+
+    @fuzz
+    @given(
+        mutated(good | {"jwks": KEY.jwks}, JSON)
+        | keys.map(lambda key: good | {"jwks": {"keys": [key]}})
+        | TEXT.map(lambda uri: {"redirect_uris": [uri]})
+        | JSON
+    )
+    def send(body):
+        check(site.http.post("/oauth/register", content=json.dumps(body)))
+
+    send()
+
+
+def test_assertions(site):
+    app = site.app(token_endpoint_auth_method="private_key_jwt", jwks=KEY.jwks)
+
+    def part(value):
+        return base64.urlsafe_b64encode(json.dumps(value).encode()).rstrip(b"=").decode()
+
+    _, payload, signature = assertion(app)["client_assertion"].split(".")
+    claims = json.loads(base64.urlsafe_b64decode(payload + "==")) | {"nbf": 0, "iat": 0}
+    header = {"alg": "ES256", "kid": "first", "typ": "JWT", "crit": [], "b64": True}
+
+    @fuzz
+    @given(
+        mutated(claims, JSON).map(
+            lambda c: jwt.PyJWS().encode(json.dumps(c).encode(), KEY.private, "ES256")
+        )
+        | mutated(header, JSON).map(lambda h: f"{part(h)}.{payload}.{signature}"),
+        st.sampled_from([app.client_id, None]),
+    )
+    def send(signed, client_id):
+        check(app.revoke("x", client_assertion=signed, client_id=client_id))
+
+    send()
+
+
+def test_headers_and_guarded_bodies(site, client, tokens, configure):
+    configure(TRUSTED_PROXIES=["127.0.0.1"], ALLOWED_ORIGINS=[], UPSTREAM_TOKEN_ENDPOINT=True)
+    schemes = st.sampled_from([b"", b"Bearer ", b"Basic "])
+    values = st.tuples(schemes, BYTES | BYTES.map(base64.b64encode)).map(b"".join)
+    names = ["Authorization", "Origin", "X-Forwarded-For", "Access-Control-Request-Headers"]
+    paths = ["/mcp/echo", "/oauth/revoke", "/internal/upstream-tokens/x", "/.well-known/jwks.json"]
+
+    @fuzz
+    @given(
+        st.dictionaries(st.sampled_from(names), values, max_size=2),
+        st.sampled_from(paths),
+        st.sampled_from(["GET", "POST", "OPTIONS"]),
+        mutated({"method": "tools/call", "params": {"name": "erase"}}, JSON) | JSON,
+    )
+    def send(headers, path, method, message):
+        check(site.call(tokens, "/mcp/tools", content=json.dumps(message)))
+        # Django's client, since httpx2 will not send most of these.
+        raw = {name: value.decode("latin-1") for name, value in headers.items()}
+        check(client.generic(method, path, secure=True, headers=raw | {"Host": "site.test"}))
+
+    send()
+
+
+@fuzz
+@given(TEXT | TEXT.map("https://a.test".__add__) | TEXT.map("http://localhost".__add__))
+@example("http://[")
+def test_uri_normalisers(uri):
+    canonical = uris.canonical(uri)
+    if canonical is not None:
+        assert uris.canonical(canonical) == canonical
+        assert uris.origin(canonical) == uris.origin(uri)
+    if redirects.is_acceptable(uri):
+        assert uri.isascii()
+        assert uri.isprintable()
+        assert not set(uri) & set('\\# "<>')
+        assert uris.is_loopback(uri) or not uri.lower().startswith("http:")

@@ -1,0 +1,135 @@
+"""Eight requests at once, on four worker processes."""
+
+import subprocess
+import sys
+from collections import Counter
+from datetime import timedelta
+from functools import partial
+
+import pytest
+from django.db import connection
+from django.utils import timezone
+
+from mcp_oauth.models import SigningKey, Token, TokenFamily
+from tests.clients.keys import KEY, assertion
+from tests.support.http import ok
+from tests.support.records import command, family_of, kid_of
+from tests.support.servers import ROOT, at_once, live_site
+from tests.survival import rounds
+
+pytestmark = pytest.mark.django_db(transaction=True)
+ROUNDS = rounds(5, 100)
+
+
+@pytest.fixture
+def serve(request):
+    def serve(**config):
+        context = live_site(config, {"DATABASE": {"CONN_MAX_AGE": 60}}, workers=4)
+        site = context.__enter__()
+        request.addfinalizer(lambda: context.__exit__(None, None, None))
+        return site
+
+    return serve
+
+
+def statuses(responses):
+    return Counter(response.status_code for response in responses)
+
+
+def test_one_code_and_one_refresh_token(serve, user):
+    site = serve()
+    app = site.app()
+    for _ in range(ROUNDS):
+        for spend in (
+            partial(app.exchange, app.code(user)),
+            partial(app.refresh, app.connect(user)),
+        ):
+            answers = at_once(*[spend] * 8)
+            assert statuses(answers) == {200: 1, 400: 7}
+            (winner,) = [each.json() for each in answers if each.status_code == 200]
+            assert not site.accepts(winner)  # The others were replays.
+    assert TokenFamily.objects.count() == 2 * ROUNDS
+    assert Token.objects.count() == (2 + 4) * ROUNDS
+
+
+def test_a_grace_window_logs_nobody_out(serve, user):
+    site = serve(REFRESH_GRACE_SECONDS=60)
+    app = site.app()
+    tokens, times = app.connect(user), max(ROUNDS, 50 * (connection.vendor == "postgresql"))
+    for _ in range(times):
+        answers = [ok(each) for each in at_once(*[partial(app.refresh, tokens)] * 8)]
+        assert len({each["refresh_token"] for each in answers}) == 1
+        assert all(at_once(*[partial(site.accepts, each) for each in answers]))
+        tokens = answers[0]
+    assert family_of(tokens).rotations == times
+
+    for _ in range(ROUNDS):  # Some racers are a generation behind.
+        behind, tokens = tokens, ok(app.refresh(tokens))
+        answers = at_once(*[partial(app.refresh, each) for each in (behind, tokens) * 4])
+        assert all(site.accepts(ok(each)) for each in answers)
+        tokens = ok(app.refresh(behind))
+    assert Token.objects.filter(kind="refresh", used_at=None).count() == 1
+
+
+def test_refresh_against_revoke(serve, user):
+    site = serve(REFRESH_GRACE_SECONDS=60)
+    app = site.app()
+    for _ in range(ROUNDS):
+        tokens = app.connect(user)
+        refresh, revoke = partial(app.refresh, tokens), partial(app.revoke, tokens["refresh_token"])
+        answers = at_once(*[refresh, refresh, refresh, revoke] * 2)
+        assert statuses(answers).keys() <= {200, 400}
+        for each in [tokens, *(a.json() for a in answers if "access_token" in a.json())]:
+            assert not site.accepts(each)
+            assert app.refresh(each).status_code == 400
+
+
+def test_refresh_against_two_reapers(serve, user):
+    site = serve()
+    app = site.app()
+    script = "from django.core.management import call_command as c\nprint(flush=True)\n"
+    script += "while True: c('reap_tokens', '--batch-size=3', verbosity=0)"
+    shell = [sys.executable, "manage.py", "shell", "-v0", "-c", script]
+    options = {"cwd": ROOT, "env": site.process.env, "stdout": subprocess.PIPE}
+    everyone = [app.connect(user) for _ in range(8)]
+    with subprocess.Popen(shell, **options) as one, subprocess.Popen(shell, **options) as two:
+        try:
+            assert one.stdout.readline() == two.stdout.readline() == b"\n"
+            for _ in range(ROUNDS):
+                # Expired access tokens are what a refresh and a reaper both want to write.
+                past = timezone.now() - timedelta(seconds=1)
+                TokenFamily.objects.filter(pk=family_of(app.connect(user)).pk).update(
+                    expires_at=past
+                )
+                for pk in Token.objects.filter(kind="access").values_list("pk", flat=True):
+                    Token.objects.filter(pk=pk).update(expires=past)
+                everyone = [ok(a) for a in at_once(*[partial(app.refresh, t) for t in everyone])]
+                assert all(site.accepts(each) for each in everyone)
+            assert one.poll() is two.poll() is None
+        finally:
+            one.kill()
+            two.kill()
+    command("reap_tokens")
+    assert TokenFamily.objects.count() == 8
+    assert Token.objects.count() == 8 * (ROUNDS + 2)
+
+
+def test_the_first_key_and_a_rotation(serve, user):
+    site = serve()
+    app = site.app()
+    for _ in range(rounds(2, 20)):
+        SigningKey.objects.all().delete()
+        exchanges = [partial(app.exchange, app.code(user)) for _ in range(8)]
+        everyone = [ok(each) for each in at_once(*exchanges)]
+        assert {kid_of(each) for each in everyone} == {SigningKey.objects.get().kid}
+    new = command("mcp_keys", "rotate", "--now", "--json")["kid"]
+    assert {kid_of(ok(a)) for a in at_once(*[partial(app.refresh, t) for t in everyone])} == {new}
+
+
+def test_workers_share_single_use_and_limits(serve):
+    site = serve(REGISTRATIONS_PER_HOUR=ROUNDS + 3)
+    for _ in range(ROUNDS):
+        app = site.app(token_endpoint_auth_method="private_key_jwt", jwks=KEY.jwks)
+        answers = at_once(*[partial(app.revoke, "x", **assertion(app, aud=site.url))] * 8)
+        assert statuses(answers) == {200: 1, 401: 5, 429: 2}
+    assert statuses(at_once(*[site.register] * 8)) == {201: 3, 429: 5}
