@@ -12,7 +12,8 @@ from django.utils import timezone
 from mcp_oauth import signals
 from mcp_oauth.encryption import digest
 from mcp_oauth.errors import Refusal
-from mcp_oauth.models import AuditEvent, TokenFamily, atomic, database
+from mcp_oauth.models import AuditEvent, TokenFamily, apart, atomic, database
+from mcp_oauth.models.prepared import insert
 from mcp_oauth.text import printable
 
 logger = logging.getLogger("mcp_oauth")
@@ -34,7 +35,7 @@ _SIGNALS = {
 def record(kind: Kind, reason: str, detail: str = "", **about: Any) -> None:
     """Store an event in the current transaction, and announce it if that commits."""
     event = AuditEvent(kind=kind.value, reason=reason, detail=printable(detail, 500), **about)
-    event.save(force_insert=True)
+    insert(event)
     db.transaction.on_commit(lambda: _announce(event), using=database(), robust=True)
 
 
@@ -46,7 +47,7 @@ def record_for(family: TokenFamily, kind: Kind, reason: str, detail: str = "") -
 def record_refusal(refusal: Refusal, address: str = "") -> None:
     """Never raises: the client is owed its answer even when the database is away."""
     with suppress(db.Error):
-        _tally(_event_for(refusal, address))
+        apart(_tally, _event_for(refusal, address))
     log_refusal(refusal, address)
 
 

@@ -11,7 +11,10 @@ from django.utils import timezone
 from mcp_oauth.encryption import digest
 from mcp_oauth.errors import Refusal
 from mcp_oauth.models import Counter, atomic
+from mcp_oauth.models.prepared import Param, PreparedSelect
 from mcp_oauth.reasons import Reason
+
+_find = PreparedSelect(lambda: Counter.objects.filter(key=Param("key")))
 
 
 @dataclass(frozen=True)
@@ -55,9 +58,10 @@ class Limit:
 
     def wait(self, *subject: str) -> int:
         """Seconds until there is room again; 0 if there is now."""
-        full = Counter.objects.filter(key=self._key(subject), count__gte=self.count)
-        end = full.values_list("expires", flat=True).first()
-        return max(0, math.ceil((end - timezone.now()).total_seconds())) if end else 0
+        counter = _find(key=self._key(subject))
+        if counter is None or counter.count < self.count:
+            return 0
+        return max(0, math.ceil((counter.expires - timezone.now()).total_seconds()))
 
     def _key(self, subject: tuple[str, ...]) -> str:
         return digest(repr((self.name, *subject)))

@@ -81,7 +81,7 @@ MUTANTS = {
     ),
     "one winner": (
         "tokens/refresh_grant.py",
-        ", rotations=token.generation)",
+        ", rotations=_GENERATION)",
         ")",
         "survival/test_races.py",
     ),

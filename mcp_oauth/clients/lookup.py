@@ -4,10 +4,10 @@ from mcp_oauth.clients import documents, fetching
 from mcp_oauth.conf import get_config
 from mcp_oauth.errors import Refusal
 from mcp_oauth.models import Client
-from mcp_oauth.models.prepared import PreparedLookup
+from mcp_oauth.models.prepared import Param, PreparedSelect
 from mcp_oauth.reasons import Reason
 
-_find = PreparedLookup(Client, "client_id", {"": None})
+_find = PreparedSelect(lambda: Client.objects.filter(client_id=Param("client_id")))
 
 
 def known_client(client_id: str) -> Client:
@@ -33,7 +33,7 @@ def visiting_client(client_id: str, address: str, user_id: object = None) -> Cli
 
 
 def _enabled(client_id: str) -> Client | None:
-    client = _find(client_id)
+    client = _find(client_id=client_id)
     if client and client.disabled:
         raise Refusal(Reason.CLIENT_DISABLED)
     return client

@@ -1,6 +1,5 @@
 """Rows and querysets. Read them freely; only mcp_oauth.tokens changes token state."""
 
-from mcp_oauth.models.base import atomic, database
 from mcp_oauth.models.client import Client
 from mcp_oauth.models.code import AuthorizationCode
 from mcp_oauth.models.counter import Counter
@@ -8,6 +7,7 @@ from mcp_oauth.models.event import AuditEvent, Overview
 from mcp_oauth.models.family import Ending, TokenFamily
 from mcp_oauth.models.key import SigningKey
 from mcp_oauth.models.token import Token
+from mcp_oauth.models.transactions import apart, atomic, database
 from mcp_oauth.models.upstream import UpstreamIdentity, UpstreamLogin, UpstreamSession
 
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "UpstreamIdentity",
     "UpstreamLogin",
     "UpstreamSession",
+    "apart",
     "atomic",
     "database",
 ]

@@ -2,8 +2,7 @@
 
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from django.apps import apps
-from django.db import models, router, transaction
+from django.db import models, router
 from django.db.backends.base.base import BaseDatabaseWrapper
 
 M = TypeVar("M", bound=models.Model)
@@ -12,15 +11,6 @@ if TYPE_CHECKING:
     CharField = models.CharField[str, str]
 else:
     CharField = models.CharField
-
-
-def database() -> str:
-    return router.db_for_write(apps.get_model("mcp_oauth", "Token"))
-
-
-def atomic() -> transaction.Atomic:
-    """Begin with a write: SQLite fails at once, without waiting, when a reader turns writer."""
-    return transaction.atomic(using=database())
 
 
 class PrimaryQuerySet(models.QuerySet[M]):

@@ -1,6 +1,5 @@
 import hashlib
 import secrets
-from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
@@ -35,16 +34,6 @@ class SecretField(ClientSecretField):
         if not secret or secret.startswith(_DIGEST_PREFIX):
             return secret
         return super().pre_save(model_instance, add)  # type: ignore[no-untyped-call]
-
-
-@dataclass(frozen=True)
-class Policy:
-    """The site's token settings with one client's overrides applied."""
-
-    access_lifetime: timedelta
-    family_lifetime: timedelta | None
-    grace: timedelta
-    sliding: bool
 
 
 class Client(AbstractApplication):
@@ -134,19 +123,25 @@ class Client(AbstractApplication):
     def is_document(self) -> bool:
         return self.registration_source == self.RegistrationSource.CIMD
 
+    # Policy: the client's own value, or else the site's.
+
     @property
-    def policy(self) -> Policy:
-        site = get_config()
-        grace, sliding = self.refresh_grace_seconds, self.sliding_expiry
-        family = self.family_seconds or site.family_seconds
-        return Policy(
-            access_lifetime=timedelta(
-                seconds=self.access_token_seconds or site.access_token_seconds
-            ),
-            family_lifetime=timedelta(seconds=family) if family else None,
-            grace=timedelta(seconds=site.refresh_grace_seconds if grace is None else grace),
-            sliding=site.sliding_expiry if sliding is None else sliding,
-        )
+    def access_lifetime(self) -> timedelta:
+        return timedelta(seconds=self.access_token_seconds or get_config().access_token_seconds)
+
+    @property
+    def family_lifetime(self) -> timedelta | None:
+        seconds = self.family_seconds or get_config().family_seconds
+        return timedelta(seconds=seconds) if seconds else None
+
+    @property
+    def grace(self) -> timedelta:
+        own = self.refresh_grace_seconds
+        return timedelta(seconds=get_config().refresh_grace_seconds if own is None else own)
+
+    @property
+    def slides(self) -> bool:
+        return get_config().sliding_expiry if self.sliding_expiry is None else self.sliding_expiry
 
     def is_bound_to(self, resource: Resource) -> bool:
         """Whether the operator named this resource for the client."""

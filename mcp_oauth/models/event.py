@@ -48,7 +48,7 @@ class AuditEvent(models.Model):
     kind = models.CharField(_("kind"), max_length=16, choices=Kind)
     reason = models.CharField(_("reason code"), max_length=40)
     detail = models.CharField(_("detail"), max_length=500, blank=True)
-    client_id = ExactCharField(_("client ID"), max_length=255, blank=True, db_index=True)
+    client_id = ExactCharField(_("client ID"), max_length=255, blank=True)
     family_id = models.UUIDField(_("family"), null=True, db_index=True)
     user = models.ForeignKey(
         settings.AUTH_USER_MODEL,
@@ -68,7 +68,10 @@ class AuditEvent(models.Model):
         verbose_name = _("event")
         verbose_name_plural = _("events")
         default_permissions = ["view"]
-        indexes = [models.Index(fields=["kind", "created"], name="mcp_event_kind")]
+        indexes = [
+            models.Index(fields=["kind", "created"], name="mcp_event_kind"),
+            models.Index(fields=["client_id", "created"], name="mcp_event_client"),
+        ]
 
     def __str__(self) -> str:
         return f"{self.kind}: {self.reason}"

@@ -15,7 +15,7 @@ class KeyQuerySet(PrimaryQuerySet["SigningKey"]):
     def generated(self) -> Self:
         return self.exclude(encrypted_private_key="")
 
-    def active_at(self, now: datetime) -> Self:
+    def active_at(self, now: datetime | models.Expression) -> Self:
         return self.published().filter(activates_at__lte=now)
 
 

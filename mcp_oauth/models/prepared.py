@@ -1,104 +1,135 @@
-"""Lookups by a unique text column, with their SQL compiled once.
+"""Statements whose SQL is compiled once, for the guard and the token endpoint.
 
-On the hot paths the ORM takes longer to build a query than the database takes to answer it. The
-ORM still writes the SQL and converts the values; only the repetition is gone. No result is cached.
+There the ORM takes longer to build a statement than the database takes to run it. The ORM still
+writes the SQL and converts the values; only the repetition is gone. No result is cached.
 """
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
-from datetime import datetime
 from typing import Any, Generic
 
 from django.core.signals import setting_changed
-from django.db import connections, models, router
-from django.utils import timezone
+from django.db import connections, models
+from django.db.models import sql
 
 from mcp_oauth.models.base import M
-
-_KEY = "key-placeholder"
-
-
-@dataclass(frozen=True)
-class _Plan:
-    sql: str
-    params: tuple[Any, ...]
-    time_placeholder: object
-    converters: dict[int, Any]
-    # For the row itself ("") and each relation: its model and the attributes that are selected.
-    parts: list[tuple[str, type[models.Model], list[str]]]
-    annotations: list[str]
+from mcp_oauth.models.transactions import database
 
 
-class PreparedLookup(Generic[M]):
-    """Like `select_related(...).only(...).annotate(...).filter(key=value).first()`.
+class Param(models.Expression):
+    """Stands for a keyword argument of each call."""
+
+    def __init__(self, name: str, field: "type[models.Field[Any, Any]]" = models.TextField) -> None:
+        super().__init__(output_field=field())
+        self.name = name
+
+    def as_sql(self, compiler: Any, connection: Any) -> Any:
+        return "%s", (self,)
+
+
+class _Prepared:
+    def __init__(self) -> None:
+        self._compiled: dict[str, Any] = {}
+        setting_changed.connect(self._forget)
+
+    def _compile(self, alias: str) -> tuple[str, Any, Any]:
+        """The SQL, its parameters, and whatever is needed to read the result."""
+        raise NotImplementedError
+
+    def _run(self, values: dict[str, Any], read: Callable[[Any, Any], Any]) -> Any:
+        alias = database()
+        connection = connections[alias]
+        compiled = self._compiled.get(alias) or self._compiled.setdefault(
+            alias, self._compile(alias)
+        )
+        text, params, plan = compiled
+        bound = [
+            p.output_field.get_db_prep_value(values[p.name], connection) if type(p) is Param else p
+            for p in params
+        ]
+        with connection.cursor() as cursor:
+            cursor.execute(text, bound)
+            return read(cursor, plan)
+
+    def _forget(self, **kwargs: object) -> None:
+        self._compiled.clear()
+
+
+class PreparedSelect(_Prepared, Generic[M]):
+    """Like `rows().select_related(...).only(...).first()`.
 
     `fields` maps "" and the names of foreign keys to the fields to load, or to None for all.
-    `annotate` is given a stand-in for the time of each lookup.
     """
 
     def __init__(
         self,
-        model: type[M],
-        key: str,
-        fields: Mapping[str, Collection[str] | None],
-        annotate: Callable[[datetime], dict[str, Any]] = lambda now: {},
+        rows: Callable[[], models.QuerySet[M]],
+        fields: Mapping[str, Collection[str] | None] | None = None,
     ) -> None:
-        self.model, self.key, self.fields, self.annotate = model, key, fields, annotate
-        self._plans: dict[str, _Plan] = {}
-        setting_changed.connect(self._forget)
+        super().__init__()
+        self.rows, self.fields = rows, fields or {"": None}
 
-    def __call__(self, value: str) -> M | None:
-        alias = router.db_for_write(self.model)
-        connection = connections[alias]
-        plan = self._plans.get(alias) or self._plans.setdefault(alias, self._compile(alias))
-        now = connection.ops.adapt_datetimefield_value(timezone.now()) if plan.annotations else None
-        actual = {_KEY: value, plan.time_placeholder: now}
-        with connection.cursor() as cursor:
-            cursor.execute(plan.sql, [actual.get(param, param) for param in plan.params])
-            found = cursor.fetchall()
-        if not found:
-            return None
-        row = list(found[0])
-        for index, (converters, expression) in plan.converters.items():
-            for convert in converters:
-                row[index] = convert(row[index], expression, connection)
-        return self._build(plan, alias, row)
+    def __call__(self, **values: Any) -> M | None:
+        found: M | None = self._run(values, self._first)
+        return found
 
-    def _build(self, plan: _Plan, alias: str, row: list[Any]) -> M:
-        instance: Any = None
-        for name, model, attributes in plan.parts:
-            values, row = row[: len(attributes)], row[len(attributes) :]
-            if not name:
-                instance = model.from_db(alias, attributes, values)
-            elif getattr(instance, f"{name}_id") is not None:
-                instance._state.fields_cache[name] = model.from_db(alias, attributes, values)
-        vars(instance).update(zip(plan.annotations, row, strict=True))
-        return instance  # type: ignore[no-any-return]
-
-    def _compile(self, alias: str) -> _Plan:
-        parts, paths = [], []
+    def _compile(self, alias: str) -> tuple[str, Any, Any]:
+        rows, parts, paths = self.rows(), [], []
         for name, only in self.fields.items():
-            model: Any = self.model._meta.get_field(name).related_model if name else self.model
-            attributes = [
-                field.attname
-                for field in model._meta.concrete_fields
-                if only is None or field.primary_key or field.name in only
-            ]
-            parts.append((name, model, attributes))
-            paths += [f"{name}__{each}" if name else each for each in attributes]
-        time = timezone.now()
-        annotations = self.annotate(time)
-        rows = self.model._default_manager.filter(**{self.key: _KEY}).annotate(**annotations)
+            model: Any = rows.model._meta.get_field(name).related_model if name else rows.model
+            columns = model._meta.concrete_fields
+            loaded = [f.attname for f in columns if only is None or f.primary_key or f.name in only]
+            parts.append((name, model, loaded))
+            paths += [f"{name}__{each}" if name else each for each in loaded]
+        annotations = list(rows.query.annotations)
         compiler = rows.values_list(*paths, *annotations).query.get_compiler(alias)
-        sql, params = compiler.as_sql()
-        return _Plan(
-            sql=sql,
-            params=tuple(params),
-            time_placeholder=connections[alias].ops.adapt_datetimefield_value(time),
-            converters=compiler.get_converters([column for column, _, _ in compiler.select]),
-            parts=parts,
-            annotations=list(annotations),
-        )
+        text, params = compiler.as_sql()
+        converters = compiler.get_converters([column for column, _, _ in compiler.select])
+        return text, params, (parts, annotations, converters)
 
-    def _forget(self, **kwargs: object) -> None:
-        self._plans.clear()
+    def _first(self, cursor: Any, plan: Any) -> Any:
+        parts, annotations, converters = plan
+        if not (found := cursor.fetchall()):
+            return None
+        row, instance = list(found[0]), None
+        for index, (functions, expression) in converters.items():
+            for convert in functions:
+                row[index] = convert(row[index], expression, cursor.db)
+        for name, model, loaded in parts:
+            values, row = row[: len(loaded)], row[len(loaded) :]
+            if instance is None:
+                instance = model.from_db(cursor.db.alias, loaded, values)
+            elif getattr(instance, f"{name}_id") is not None:
+                instance._state.fields_cache[name] = model.from_db(cursor.db.alias, loaded, values)
+        vars(instance).update(zip(annotations, row, strict=True))
+        return instance
+
+
+class PreparedUpdate(_Prepared):
+    """Like `rows().update(**changes)`."""
+
+    def __init__(self, rows: Callable[[], models.QuerySet[Any]], **changes: Any) -> None:
+        super().__init__()
+        self.rows, self.changes = rows, changes
+
+    def __call__(self, **values: Any) -> int:
+        return int(self._run(values, lambda cursor, plan: cursor.rowcount))
+
+    def _compile(self, alias: str) -> tuple[str, Any, Any]:
+        query: Any = self.rows().query.chain(sql.UpdateQuery)
+        query.add_update_values(self.changes)
+        text, params = query.get_compiler(alias).as_sql()
+        return text, params, None
+
+
+def insert(*rows: models.Model) -> None:
+    """Like `bulk_create`, without reading automatic keys back."""
+    connection, meta = connections[database()], rows[0]._meta
+    quote = connection.ops.quote_name
+    fields = [field for field in meta.concrete_fields if field is not meta.auto_field]
+    names = ", ".join(quote(str(field.column)) for field in fields)
+    slots = ", ".join([f"({', '.join(['%s'] * len(fields))})"] * len(rows))
+    values = [f.get_db_prep_save(f.pre_save(row, True), connection) for row in rows for f in fields]
+    with connection.cursor() as cursor:
+        cursor.execute(f"INSERT INTO {quote(meta.db_table)} ({names}) VALUES {slots}", values)  # noqa: S608
+    for row in rows:
+        row._state.adding, row._state.db = False, connection.alias

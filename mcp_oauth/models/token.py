@@ -1,7 +1,7 @@
 from django.db import models
 from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
-from oauth2_provider.models import AbstractAccessToken
+from oauth2_provider.models import AbstractAccessToken, TokenChecksumField
 
 from mcp_oauth.models.base import ExactCharField, PrimaryQuerySet
 from mcp_oauth.models.client import Client
@@ -18,6 +18,8 @@ class Token(AbstractAccessToken):
 
     id_token = None
     source_refresh_token = None
+    # Unique by a constraint, since unique=True gives PostgreSQL a second index to keep.
+    token_checksum = TokenChecksumField(max_length=64)
     application = models.ForeignKey(Client, models.CASCADE, null=True, related_name="tokens")  # type: ignore[assignment]
     created = models.DateTimeField(_("created"), default=timezone.now)
     expires = models.DateTimeField(_("expires"), null=True, db_index=True)  # type: ignore[assignment]
@@ -38,6 +40,9 @@ class Token(AbstractAccessToken):
         verbose_name = _("token")
         verbose_name_plural = _("tokens")
         default_permissions = ["view"]
+        constraints = [
+            models.UniqueConstraint(fields=["token_checksum"], name="mcp_token_checksum")
+        ]
         indexes = [models.Index(fields=["family", "generation"], name="mcp_token_generation")]
 
     def __str__(self) -> str:

@@ -12,7 +12,8 @@ from mcp_oauth import audit
 from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.encryption import digest, new_secret
 from mcp_oauth.errors import Refusal
-from mcp_oauth.models import AuthorizationCode, Client, Token, TokenFamily, UpstreamSession, atomic
+from mcp_oauth.models import AuthorizationCode, Client, TokenFamily, UpstreamSession, atomic
+from mcp_oauth.models.prepared import insert
 from mcp_oauth.reasons import Reason
 from mcp_oauth.tokens import minting
 from mcp_oauth.tokens.revocation import revoke_for_replay
@@ -96,12 +97,12 @@ def _begin_family(
     this_code = AuthorizationCode.objects.filter(pk=code.pk)
     try:
         with atomic():
-            family.save(force_insert=True)
+            insert(family)
             if not this_code.filter(family=None).update(family=family):
                 raise Refusal(Reason.UNKNOWN_CODE)
             if family.tsid:
                 UpstreamSession.objects.filter(pk=family.tsid).update(family=family)
-            Token.objects.bulk_create([access.row, refresh.row])
+            insert(access.row, refresh.row)
             audit.record_for(family, audit.Kind.ISSUE, "code_redeemed")
     except Refusal:
         if winner := this_code.values_list("family", flat=True).first():

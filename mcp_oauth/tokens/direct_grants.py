@@ -15,6 +15,7 @@ from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.encryption import new_secret
 from mcp_oauth.errors import Refusal
 from mcp_oauth.models import Client, Token, TokenFamily, atomic
+from mcp_oauth.models.prepared import insert
 from mcp_oauth.reasons import Reason
 from mcp_oauth.text import printable
 from mcp_oauth.tokens import minting
@@ -85,7 +86,7 @@ def begin(family: TokenFamily, token: minting.Minted) -> minting.Minted:
     """Store a family that has just one token."""
     family.expires_at = token.row.expires
     with atomic():
-        family.save(force_insert=True)
-        token.row.save()
+        insert(family)
+        insert(token.row)
         audit.record_for(family, audit.Kind.ISSUE, str(family.grant))
     return token

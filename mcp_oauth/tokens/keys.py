@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ed25519, rsa
 from django.core.signals import setting_changed
 from django.db import IntegrityError
-from django.db.models import Max, QuerySet
+from django.db.models import DateTimeField, Max, QuerySet
 from django.dispatch import receiver
 from django.utils import timezone
 from django.views.decorators.debug import sensitive_variables
@@ -24,6 +24,7 @@ from mcp_oauth.conf import get_config
 from mcp_oauth.conf.types import PrivateKey, algorithm_of
 from mcp_oauth.errors import Refusal
 from mcp_oauth.models import SigningKey, atomic
+from mcp_oauth.models.prepared import Param, PreparedSelect
 from mcp_oauth.reasons import Reason
 
 JWKS_CACHE_SECONDS = 300
@@ -42,7 +43,7 @@ class Signer:
 _signers: dict[str, Signer] = {}
 
 
-def candidates(now: datetime) -> QuerySet[SigningKey]:
+def candidates(now: datetime | Param) -> QuerySet[SigningKey]:
     """The keys that the settings let sign at `now`. The first of them does."""
     config = get_config()
     active = SigningKey.objects.active_at(now)
@@ -51,16 +52,19 @@ def candidates(now: datetime) -> QuerySet[SigningKey]:
     return active.generated().filter(algorithm=config.signing_algorithm)
 
 
+_current = PreparedSelect(lambda: candidates(Param("now", DateTimeField))[:1])
+
+
 def current_key() -> SigningKey:
     """Asked of the database each time, so that every worker follows a rotation at once."""
     config = get_config()
     serial = next_serial()  # Read first: a key that appears after this makes our insert fail.
-    if key := candidates(timezone.now()).first():
+    if key := _current(now=timezone.now()):
         return key
     with suppress(IntegrityError):
         private_key = config.signing_key or generate(config.signing_algorithm)
         return store(private_key, serial, timezone.now())
-    if key := candidates(timezone.now()).first():
+    if key := _current(now=timezone.now()):
         return key
     detail = "The key in SIGNING_KEY was revoked. Set another, or remove the setting."
     raise Refusal(Reason.SIGNING_KEY_UNUSABLE, detail if config.signing_key else "")
@@ -70,8 +74,8 @@ def signer(kid: str | None = None) -> Signer:
     """The signer with this id if it can be had, and otherwise the current one."""
     if kid in _signers:
         return _signers[kid]
-    keys = SigningKey.objects.generated().filter(kid=kid) if kid else candidates(timezone.now())
-    key = keys.first() or current_key()
+    named = SigningKey.objects.generated().filter(kid=kid).first() if kid else None
+    key = named or _current(now=timezone.now()) or current_key()
     if key.kid not in _signers:
         _signers[key.kid] = Signer(key.kid, private_key_of(key))
     return _signers[key.kid]

@@ -44,13 +44,13 @@ def seconds_between(start: datetime, end: datetime) -> int:
 
 
 def within_family_life(family: TokenFamily, expires: datetime) -> datetime:
-    lifetime = family.client.policy.family_lifetime if family.client else None
+    lifetime = family.client.family_lifetime if family.client else None
     return min(expires, family.created + lifetime) if lifetime else expires
 
 
 def access_expiry(family: TokenFamily, now: datetime) -> datetime:
     assert family.client  # noqa: S101  # Only API keys have no client.
-    return within_family_life(family, now + family.client.policy.access_lifetime)
+    return within_family_life(family, now + family.client.access_lifetime)
 
 
 def access_token(

@@ -7,7 +7,7 @@ from datetime import timedelta
 from typing import Any
 
 from django.db import OperationalError, connections
-from django.db.models import F, Q, QuerySet
+from django.db.models import BooleanField, F, Func, Q, QuerySet, Subquery
 from django.utils import timezone
 
 from mcp_oauth.conf import get_config
@@ -44,7 +44,7 @@ def heaps() -> Iterator[Heap]:
         family=None, created__lte=now - timedelta(seconds=config.code_seconds + 60)
     )
     never_authorized = Client.objects.filter(
-        authorized_at=None, created__lte=now - UNUSED_CLIENT_LIFETIME, disabled=False, families=None
+        authorized_at=None, created__lte=now - UNUSED_CLIENT_LIFETIME, disabled=False
     ).exclude(registration_source=Client.RegistrationSource.MANUAL)
 
     yield Heap("codes", AuthorizationCode.objects.filter(expires__lte=now))
@@ -75,17 +75,24 @@ def _with_retries(rows: QuerySet[Any], batch_size: int) -> int:
     return _delete_batch(rows, batch_size)
 
 
+class _InArray(Func):
+    """With IN, PostgreSQL may run a locking subquery again for each row, past its LIMIT."""
+
+    template, arg_joiner = "%(expressions)s)", " = ANY(ARRAY"
+    output_field = BooleanField()
+
+
 def _delete_batch(rows: QuerySet[Any], batch_size: int) -> int:
-    model, features = rows.model, connections[database()].features
-    batch: Any = rows.values_list("pk", flat=True)[:batch_size]
+    model, batch = rows.model, rows.values_list("pk", flat=True)[:batch_size]
     has_dependants = bool(model._meta.related_objects)
-    if has_dependants or not features.allow_sliced_subqueries_with_in:
-        batch = list(batch)
-    elif features.has_select_for_update_skip_locked:
-        batch = batch.select_for_update(skip_locked=True)
-    # The condition is asked again: a row may have come back into use since it was chosen.
-    doomed = rows.filter(pk__in=batch).order_by()
+    if connections[database()].vendor == "postgresql" and not has_dependants:
+        # One statement, which waits for nobody.
+        chosen = Subquery(batch.select_for_update(skip_locked=True))
+        doomed = model._default_manager.filter(_InArray("pk", chosen))
+    else:
+        # The condition is asked again: a row may have come back into use since it was chosen.
+        doomed = rows.filter(pk__in=list(batch)).order_by()
     with atomic():
         if has_dependants:  # Django will read before it deletes, so hold the rows still.
-            model._default_manager.filter(pk__in=batch).update(created=F("created"))
-        return doomed.delete()[1].get(model._meta.label, 0)
+            doomed.update(created=F("created"))
+        return int(doomed.delete()[1].get(model._meta.label, 0))

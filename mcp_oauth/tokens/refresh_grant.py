@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from datetime import timedelta
 
-from django.db.models import Case, F, Q, Subquery, When
+from django.db.models import BigIntegerField, Case, DateTimeField, F, Subquery, UUIDField, When
+from django.db.models.functions import Greatest, Least
 from django.utils import timezone
 
 from mcp_oauth import audit, scopes
@@ -11,7 +12,7 @@ from mcp_oauth.conf import get_config
 from mcp_oauth.encryption import derived_secrets, digest
 from mcp_oauth.errors import Refusal
 from mcp_oauth.models import Client, Token, TokenFamily, atomic
-from mcp_oauth.models.prepared import PreparedLookup
+from mcp_oauth.models.prepared import Param, PreparedSelect, PreparedUpdate, insert
 from mcp_oauth.reasons import Reason
 from mcp_oauth.tokens import keys, minting
 from mcp_oauth.tokens.revocation import revoke_for_replay
@@ -19,16 +20,33 @@ from mcp_oauth.tokens.standing import check_standing
 
 LIKELY_RACE = timedelta(seconds=60)
 
-_find = PreparedLookup(
-    Token,
-    "token_checksum",
+_NOW, _CUTOFF = Param("now", DateTimeField), Param("cutoff", DateTimeField)
+_FAMILY, _GENERATION = Param("family", UUIDField), Param("generation", BigIntegerField)
+
+_find = PreparedSelect(
+    # The current signing key's id comes along, which saves a round trip.
+    lambda: Token.objects.filter(token_checksum=Param("checksum")).annotate(
+        current_kid=Subquery(keys.candidates(_NOW).values("kid")[:1])
+    ),
     {
         "": {"kind", "application", "family", "user", "generation", "expires", "used_at"},
         "family": None,
         "user": None,
     },
-    # The current signing key's id comes along, which saves a round trip.
-    annotate=lambda now: {"current_kid": Subquery(keys.candidates(now).values("kid")[:1])},
+)
+# The conditional write that spends a refresh token. Of several racers, it matches for one.
+_spend = PreparedUpdate(
+    lambda: TokenFamily.objects.unrevoked().filter(pk=_FAMILY, rotations=_GENERATION),
+    rotations=F("rotations") + 1,
+    expires_at=Greatest("expires_at", Param("until", DateTimeField)),
+)
+# A used refresh token keeps its expiry, so that a replay is recognised until then.
+_retire = PreparedUpdate(
+    lambda: Token.objects.filter(family=_FAMILY, generation=_GENERATION),
+    used_at=_NOW,
+    expires=Case(
+        When(kind=Token.Kind.REFRESH, then=F("expires")), default=Least("expires", _CUTOFF)
+    ),
 )
 
 
@@ -37,7 +55,7 @@ def redeem_refresh_token(
 ) -> minting.Issued:
     # Whoever loses a race looks again, and then finds the token used or its family revoked.
     for _attempt in range(2):
-        token = _find(digest(presented))
+        token = _find(checksum=digest(presented), now=timezone.now())
         if token is None or not token.is_refresh:
             raise Refusal(Reason.UNKNOWN_REFRESH_TOKEN)
         if token.application_id != client.pk:
@@ -55,7 +73,7 @@ def redeem_refresh_token(
 def _redeem(
     client: Client, token: Token, presented: str, resource: str | None, requested: Sequence[str]
 ) -> minting.Issued | None:
-    family, now, grace = token.family, timezone.now(), client.policy.grace
+    family, now, grace = token.family, timezone.now(), client.grace
     if family.revoked_at:
         raise Refusal(Reason.FAMILY_REVOKED, family.revoked_reason)
     if token.is_expired() or minting.access_expiry(family, now) <= now:
@@ -84,16 +102,12 @@ def _rotate(
     family, now = token.family, access.row.created
     refresh = minting.refresh_token(family, now, _successors(family, presented)[0])
     access.row.generation = refresh.row.generation = token.generation + 1
-    unspent = TokenFamily.objects.filter(pk=family.pk, revoked_at=None, rotations=token.generation)
-    outlives_grace = ~Q(kind=Token.Kind.REFRESH) & Q(expires__gt=now + grace)
-    last_expiry = max(access.expires, refresh.expires, family.expires_at or now)
+    old = {"family": family.pk, "generation": token.generation}
     with atomic():
-        if not unspent.update(rotations=token.generation + 1, expires_at=last_expiry):
+        if not _spend(**old, until=max(access.expires, refresh.expires)):
             return None
-        Token.objects.filter(family_id=family.pk, generation=token.generation).update(
-            used_at=now, expires=Case(When(outlives_grace, then=now + grace), default=F("expires"))
-        )
-        Token.objects.bulk_create([access.row, refresh.row])
+        _retire(**old, now=now, cutoff=now + grace)
+        insert(access.row, refresh.row)
         audit.record_for(family, audit.Kind.REFRESH, "rotated")
     return minting.Issued(access, refresh.value)
 
@@ -113,7 +127,7 @@ def _join_current_generation(
         for checksum in since.order_by("generation").values_list("token_checksum", flat=True):
             current = _successor_with(checksum, family, current)
             access.row.generation += 1
-        access.row.save()
+        insert(access.row)
         audit.record_for(family, audit.Kind.REFRESH, "within_grace" if token.used_at else "reused")
     return minting.Issued(access, current)
 

@@ -4,9 +4,8 @@ from datetime import datetime
 
 from django.utils import timezone
 
-from mcp_oauth.conf import get_config
 from mcp_oauth.encryption import digest
-from mcp_oauth.models import Token, TokenFamily, atomic
+from mcp_oauth.models import Token, TokenFamily, apart, atomic
 from mcp_oauth.tokens import keys, minting
 from mcp_oauth.tokens.verification import touch
 
@@ -16,6 +15,10 @@ def slide(token: Token, presented: str, *, can_hand_over: bool) -> minting.Minte
     now = timezone.now()
     if not _is_due(token, now) or (token.signing_key_id and not can_hand_over):
         return None
+    return apart(_extend, token, presented, now)
+
+
+def _extend(token: Token, presented: str, now: datetime) -> minting.Minted | None:
     family = TokenFamily.objects.select_related("client").filter(pk=token.family_id).first()
     if family is None or token.expires is None:
         return None
@@ -53,16 +56,12 @@ def _is_due(token: Token, now: datetime) -> bool:
     client = token.application
     if client is None or token.expires is None or token.used_at:
         return False
-    if not (
-        get_config().sliding_expiry if client.sliding_expiry is None else client.sliding_expiry
-    ):
+    if not client.slides:
         return False
     if token.family.grant != TokenFamily.Grant.AUTHORIZATION_CODE:
         return False
-    life = token.expires - token.created
-    if not token.signing_key_id:  # Its expiry may have moved before, which stretches that span.
-        seconds = client.access_token_seconds or get_config().access_token_seconds
-        return (token.expires - now).total_seconds() < seconds / 2
+    # An opaque token's own span stretches each time that its expiry moves.
+    life = token.expires - token.created if token.signing_key_id else client.access_lifetime
     return token.expires - now < life / 2
 
 

@@ -10,17 +10,16 @@ from django.utils import timezone
 from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.encryption import digest
 from mcp_oauth.errors import Refusal
-from mcp_oauth.models import Token, database
-from mcp_oauth.models.prepared import PreparedLookup
+from mcp_oauth.models import Token, apart
+from mcp_oauth.models.prepared import Param, PreparedSelect
 from mcp_oauth.reasons import Reason
 
 USE_RESOLUTION = timedelta(minutes=1)
 _BEARER_KINDS = ("", Token.Kind.ACCESS.value, Token.Kind.API_KEY.value)
 
 # A matching digest proves that we issued the token, so no signature is checked here.
-_find = PreparedLookup(
-    Token,
-    "token_checksum",
+_find = PreparedSelect(
+    lambda: Token.objects.filter(token_checksum=Param("checksum")),
     {
         "": {
             *("kind", "client_id", "scope", "family", "application", "user", "signing_key_id"),
@@ -35,7 +34,7 @@ _find = PreparedLookup(
 
 def verify(presented: str, *audiences: Resource) -> Token:
     """The token's row with its family, client and user, if it is good for one of `audiences`."""
-    token = _find(digest(presented))
+    token = _find(checksum=digest(presented))
     if token is None or token.kind not in _BEARER_KINDS:
         raise Refusal(Reason.TOKEN_UNKNOWN)
     if reason := _fault(token, audiences):
@@ -71,13 +70,8 @@ def note_use(token: Token) -> None:
             for row in stale:
                 touch(type(row)._default_manager.filter(pk=row.pk), now)
 
-    if not stale:
-        return
-    if db.connections[database()].settings_dict["ATOMIC_REQUESTS"]:
-        # Inside the view's transaction, the client's row would stay locked for all of its users.
-        db.transaction.on_commit(write, using=database())
-    else:
-        write()
+    if stale:
+        apart(write)
 
 
 def touch(rows: db.models.QuerySet[db.models.Model], now: datetime) -> None:

@@ -6,7 +6,7 @@ from uuid import UUID
 from django.utils import timezone
 
 from mcp_oauth.conf import Provider, get_config
-from mcp_oauth.models import Token, UpstreamSession
+from mcp_oauth.models import Token, UpstreamSession, apart
 from mcp_oauth.tokens.revocation import revoke_family
 from mcp_oauth.upstream.results import SessionEnded, SessionNotFound
 
@@ -25,10 +25,10 @@ def note_activity(session: UpstreamSession) -> None:
     now = timezone.now()
     resolution = min(60, (get_config().upstream_idle_seconds or 600) / 10)
     if session.last_used_at <= now - timedelta(seconds=resolution):
-        UpstreamSession.objects.filter(pk=session.pk).update(last_used_at=now)
+        apart(lambda: UpstreamSession.objects.filter(pk=session.pk).update(last_used_at=now))
 
 
 def end(family_id: UUID, error: SessionEnded) -> SessionEnded:
     """With the family gone too, the client cannot refresh its way back to a dead session."""
-    revoke_family(family_id, error.reason.code, error.detail)
+    apart(revoke_family, family_id, error.reason.code, error.detail)
     return error

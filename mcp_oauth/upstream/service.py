@@ -1,10 +1,9 @@
 """A valid token at the provider, for a caller that never sees storage."""
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import suppress
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import Any
 from uuid import UUID
 
 from asgiref.sync import sync_to_async
@@ -14,7 +13,7 @@ from django.utils import timezone
 from django.views.decorators.debug import sensitive_variables
 
 from mcp_oauth.conf import Provider, get_config
-from mcp_oauth.models import Client, UpstreamSession, database
+from mcp_oauth.models import Client, UpstreamSession, apart, database
 from mcp_oauth.upstream import lifetime, renewal, vault
 from mcp_oauth.upstream.results import (
     Credential,
@@ -25,7 +24,6 @@ from mcp_oauth.upstream.results import (
     UpstreamError,
 )
 
-T = TypeVar("T")
 MARGIN = timedelta(seconds=30)
 AHEAD_OF_TIME = timedelta(minutes=5)
 
@@ -97,11 +95,10 @@ def _valid(family_id: UUID, provider: Provider, rejected: Credential | None = No
         session = sessions.filter(family=family_id).first()
         if session is None:
             raise SessionNotFound()
-        if not db.connections[database()].in_atomic_block:  # Or the row would stay locked.
-            lifetime.note_activity(session)
+        lifetime.note_activity(session)
         return _from(session, provider, rejected)
     except SessionEnded as error:
-        _committed(lifetime.end, family_id, error)
+        lifetime.end(family_id, error)
         raise
 
 
@@ -119,7 +116,7 @@ def _from(session: UpstreamSession, provider: Provider, rejected: Credential | N
     if is_paused and (current or session.last_error):
         return current or _unavailable(session)
     try:
-        session = _committed(renewal.renew, session, provider)
+        session = apart(renewal.renew, session, provider)
     except ProviderUnavailable as error:
         session.last_error = error.detail
     return usable(session) or _unavailable(session)
@@ -127,20 +124,3 @@ def _from(session: UpstreamSession, provider: Provider, rejected: Credential | N
 
 def _unavailable(session: UpstreamSession) -> Credential:
     raise ProviderUnavailable(session.last_error or "The new token is no better than the old.")
-
-
-def _committed(work: Callable[..., T], *args: Any) -> T:
-    """Do `work` outside the caller's transaction: a rollback must not lose a rotated token."""
-    connection = db.connections[database()]
-    if not connection.in_atomic_block or connection.vendor == "sqlite":
-        return work(*args)
-
-    @sensitive_variables()
-    def on_own_connection() -> T:
-        try:
-            return work(*args)
-        finally:
-            db.connections.close_all()
-
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(on_own_connection).result()

@@ -5,7 +5,9 @@ from django.core.management import CommandError
 from django.db import connection
 from django.http import JsonResponse
 from django.urls import include, path
+from rest_framework.views import APIView
 
+from mcp_oauth.contrib.drf import BearerAuthentication
 from mcp_oauth.guard import protect
 from mcp_oauth.models import UpstreamSession
 from mcp_oauth.upstream import UpstreamError, get_valid_token, transport
@@ -23,7 +25,21 @@ def swallowing(request):
         return JsonResponse({"isError": True})
 
 
-urlpatterns = [path("mcp/tool", protect(swallowing)), path("", include("tests.site.urls"))]
+class InDrf(APIView):
+    """Its guard runs inside the request's transaction, unlike `protect`."""
+
+    authentication_classes = [BearerAuthentication]
+
+    def post(self, request):
+        get_valid_token(request.auth)
+        raise RuntimeError("the view failed on purpose")
+
+
+urlpatterns = [
+    path("mcp/tool", protect(swallowing)),
+    path("mcp/drf", InDrf.as_view()),
+    path("", include("tests.site.urls")),
+]
 
 
 @pytest.fixture(autouse=True)
@@ -122,6 +138,18 @@ def test_a_rotated_token_survives_the_views_rollback(site, linked, provider, adv
     with pytest.raises(RuntimeError, match="on purpose"):
         site.call(linked, "/mcp/upstream?fail")
     assert not Note.objects.exists()
+    assert upstream_token(site, linked) == "upstream-access-2"
+    assert len(provider.refreshes) == 1
+
+
+@pytest.mark.skipif(connection.vendor == "sqlite", reason="SQLite has one writer")
+@pytest.mark.urls(__name__)
+def test_also_when_the_guard_is_in_the_transaction(site, linked, provider, advance, monkeypatch):
+    monkeypatch.setitem(connection.settings_dict, "ATOMIC_REQUESTS", True)
+    advance(hours=1)
+    with pytest.raises(RuntimeError, match="on purpose"):
+        site.call(linked, "/mcp/drf")
+    assert family_of(linked).last_used_at
     assert upstream_token(site, linked) == "upstream-access-2"
     assert len(provider.refreshes) == 1
 

@@ -1,0 +1,41 @@
+import argparse
+import os
+import platform
+
+import django
+from django.db import connection
+
+PARTS = ("compare", "reap", "http", "scale", "family")
+
+parser = argparse.ArgumentParser(description="Benchmarks, in a database of their own.")
+parser.add_argument("--only", action="append", choices=PARTS)
+parser.add_argument("--prepare", action="store_true", help="Let psycopg prepare statements.")
+options = parser.parse_args()
+if options.prepare:
+    os.environ["BENCH_PREPARE"] = "1"
+os.environ.setdefault("DATABASE_URL", "postgres:///postgres")
+os.environ["BENCH_DATABASE"] = f"mcp_oauth_bench_{os.getpid()}"
+os.environ["DJANGO_SETTINGS_MODULE"] = "benchmarks.settings"
+django.setup()
+if connection.vendor != "postgresql":
+    parser.error("DATABASE_URL must name a PostgreSQL server")
+
+from benchmarks import in_process, over_http, seeding  # noqa: E402
+
+parts = {
+    "compare": in_process.compare,
+    "reap": in_process.compare_reaping,
+    "http": over_http.compare,
+    "scale": in_process.at_scale,
+    "family": in_process.long_family,
+}
+original = connection.settings_dict["NAME"]
+connection.creation.create_test_db(verbosity=0, serialize=False)
+try:
+    versions = f"Python {platform.python_version()}, Django {django.get_version()}"
+    print(f"{os.cpu_count()} cores, {versions}, PostgreSQL {connection.get_database_version()}")
+    for name in options.only or PARTS:
+        parts[name]()
+        seeding.settle()
+finally:
+    connection.creation.destroy_test_db(original, verbosity=0)

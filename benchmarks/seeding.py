@@ -1,0 +1,47 @@
+"""Filling tables quickly, by copying a real row in SQL."""
+
+from typing import Any
+
+from django.db import connection
+
+from benchmarks.servers import OURS
+from mcp_oauth.models import AuditEvent, Token, TokenFamily
+
+TOKENS_PER_FAMILY = 10
+CHECKSUM = "encode(sha256(gen_random_uuid()::text::bytea), 'hex')"
+EXPIRED = "now() - interval '1 hour' - n * interval '1 second'"
+
+
+def copy(row: Any, count: int, **changed: str) -> None:
+    """`changed` maps columns to SQL, in which n counts from 1."""
+    meta = row._meta
+    columns = [f.column for f in meta.concrete_fields if not f.primary_key or f.column in changed]
+    names = ", ".join(f'"{column}"' for column in columns)
+    values = ", ".join(changed.get(column, f'"{column}"') for column in columns)
+    source = f"{meta.db_table}, generate_series(1, {count}) n WHERE {meta.pk.column} = %s"
+    with connection.cursor() as cursor:
+        cursor.execute(
+            f"INSERT INTO {meta.db_table} ({names}) SELECT {values} FROM {source}", [row.pk]
+        )
+
+
+def settle() -> None:
+    with connection.cursor() as cursor:
+        cursor.execute("VACUUM ANALYZE")
+
+
+def grow_to(tokens: int) -> None:
+    """Live tokens in families of ten, and an event for every second token."""
+    OURS.connect()
+    token = Token.objects.filter(kind="access").latest("pk")
+    count = tokens - Token.objects.count()
+    family = f"md5('{tokens}:' || (n / {TOKENS_PER_FAMILY}))::uuid"
+    past = "now() - random() * interval '29 days'"
+    families = count // TOKENS_PER_FAMILY + 1
+    copy(token.family, families, id=f"md5('{tokens}:' || (n - 1))::uuid", created=past)
+    later = "now() + interval '1 day' + n * interval '1 second'"
+    copy(token, count, token_checksum=CHECKSUM, family_id=family, expires=later)
+    event = AuditEvent.objects.filter(kind="issue").latest("pk")
+    copy(event, count // 2, family_id=family, created=past)
+    assert TokenFamily.objects.count() >= families
+    settle()

@@ -1,0 +1,66 @@
+"""Timing a view in this process."""
+
+import json
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from urllib.parse import urlencode
+
+from django.db import connection
+from django.http import HttpRequest, HttpResponse
+from django.test import RequestFactory
+from django.test.utils import CaptureQueriesContext
+from django.urls import resolve
+
+from benchmarks.servers import Form, Server
+
+# Does one piece of work, and returns the seconds that the server spent on it.
+Work = Callable[[], float]
+requests = RequestFactory(headers={"Host": "127.0.0.1"})
+
+
+def serve(request: HttpRequest) -> tuple[float, HttpResponse]:
+    match = resolve(request.path)
+    request.resolver_match = match
+    start = time.perf_counter()
+    response = match.func(request, **match.kwargs)
+    if hasattr(response, "render"):
+        response.render()
+    seconds = time.perf_counter() - start
+    assert response.status_code == 200, (request.path, response.content[:300])
+    return seconds, response
+
+
+def verifying(server: Server) -> Work:
+    headers = {"Authorization": f"Bearer {server.connect()[0]}"}
+    return lambda: serve(requests.get(server.guarded_path, headers=headers))[0]
+
+
+def posting(server: Server, form: Form) -> Work:
+    def work() -> float:
+        kind = "application/x-www-form-urlencoded"
+        seconds, response = serve(requests.post(server.token_path, urlencode(form), kind))
+        if "refresh_token" in form:
+            form["refresh_token"] = json.loads(response.content)["refresh_token"]
+        return seconds
+
+    return work
+
+
+def refreshing(server: Server) -> Work:
+    return posting(server, server.connect()[1])
+
+
+def interleaved(works: Mapping[str, Work], rounds: int, run: int = 10) -> dict[str, float]:
+    """Median milliseconds. Each takes `run` turns in every round, so that noise falls on all."""
+    samples: dict[str, list[float]] = {name: [] for name in works}
+    for _round in range(rounds + 1):
+        for name, work in works.items():
+            samples[name] += [work() for _turn in range(run)]
+    return {name: 1000 * statistics.median(times[run:]) for name, times in samples.items()}
+
+
+def statements(work: Work) -> int:
+    with CaptureQueriesContext(connection) as queries:
+        work()
+    return len(queries)
