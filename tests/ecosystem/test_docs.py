@@ -1,0 +1,40 @@
+"""The manual keeps up with the code."""
+
+import re
+from importlib import import_module
+
+from mcp_oauth.conf import parsing
+from mcp_oauth.conf.reader import Reader
+from tests.support.http import ISSUER
+from tests.support.servers import ROOT
+
+DOCS = ROOT / "docs"
+
+
+def test_every_setting_and_check_is_listed_and_no_other(monkeypatch):
+    keys = set()
+    monkeypatch.setattr(Reader, "reject_unknown_keys", lambda reader: keys.update(reader.known))
+    parsing.parse({"ISSUER": ISSUER, "UPSTREAMS": {"any": {}}})
+    checks = re.findall(r"mcp_oauth\.([EW]\d{3})", (ROOT / "mcp_oauth/checks.py").read_text())
+    first_cells = re.findall(r"^\| (`.*?) \|", (DOCS / "settings.md").read_text(), re.M)
+    assert set(re.findall(r"\w+", " ".join(first_cells))) == keys | set(checks)
+
+
+def test_every_public_name_is_listed():
+    page = (DOCS / "api.md").read_text()
+    for name in re.findall(r"`(mcp_oauth\.[\w.]+)`", page):
+        module = import_module(name)
+        for public in getattr(module, "__all__", ()) if name != "mcp_oauth.models" else ():
+            assert hasattr(module, public)
+            assert f"`{public}`" in page
+
+
+def test_links_lead_somewhere():
+    for page in (ROOT / "README.md", *DOCS.glob("*.md")):
+        for link in re.findall(r'(?:\]\(|src=")([^)"]+)', page.read_text()):
+            path, _, anchor = link.partition("#")
+            target = page.parent / path if path else page
+            assert target.exists(), (page, link)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.M)
+                assert anchor in [each.replace(" ", "-") for each in headings], (page, link)
