@@ -6,7 +6,7 @@ from project.settings import *  # noqa: F403
 from project.settings import INSTALLED_APPS, MCP_OAUTH
 
 ROOT_URLCONF = os.environ.get("EXAMPLE_URLCONF", "project.urls")
-MCP_OAUTH["SCOPES"] = {"read": "See who you are", "write": "Make changes"}  # type: ignore[assignment]
+MCP_OAUTH["SCOPES"] = {"read": "See who you are", "write": "Make changes"}
 MCP_OAUTH.setdefault("RESOURCES", [f"{MCP_OAUTH['ISSUER']}/{path}" for path in ("mcp", "other")])
 
 if os.environ.get("EXAMPLE") == "with_django_mcp_server":

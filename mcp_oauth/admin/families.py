@@ -91,7 +91,8 @@ class FamilyAdmin(base.ReadOnlyAdmin):
 
     @admin.display(description=_("last used"), ordering="last_used_at")
     def last_use(self, family: TokenFamily) -> str | None:
-        return family.last_used_at and _("%s ago") % timesince(family.last_used_at, depth=1)
+        last = family.last_used_at
+        return _("%s ago") % timesince(last, depth=1) if last else None
 
     @admin.display(description=_("resource"))
     def server(self, family: TokenFamily) -> str:
