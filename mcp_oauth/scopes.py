@@ -20,19 +20,26 @@ def with_implied(scopes: Iterable[str]) -> list[str]:
     return found
 
 
+def allowed(resource: Resource, client: Client) -> list[str]:
+    ceiling = with_implied(client.allowed_scopes) or resource.scopes
+    return [name for name in resource.scopes if name in ceiling]
+
+
 def choose(requested: Sequence[str], resource: Resource, client: Client) -> list[str]:
     """Unknown scopes are dropped, and none left means the defaults."""
-    ceiling = with_implied(client.allowed_scopes) or resource.scopes
-    allowed = [name for name in resource.scopes if name in ceiling]
-    known = [name for name in requested if name in resource.scopes]
-    chosen = [name for name in known or resource.default_scopes if name in allowed]
+    known, limit = (
+        [name for name in requested if name in resource.scopes],
+        allowed(resource, client),
+    )
+    chosen = [name for name in known or resource.default_scopes if name in limit]
     if not chosen:
-        raise Refusal(Reason.SCOPE_NOT_GRANTED, f"This client may ask for: {' '.join(allowed)}")
+        raise Refusal(Reason.SCOPE_NOT_GRANTED, f"This client may ask for: {' '.join(limit)}")
     return chosen
 
 
-def narrow(requested: Sequence[str], granted: list[str], resource: Resource) -> list[str]:
-    known = [name for name in requested if name in resource.scopes]
+def narrow(requested: Sequence[str], granted: list[str], limit: list[str]) -> list[str]:
+    """What consent would drop is dropped here too: clients repeat what they first asked for."""
+    known = [name for name in requested if name in limit]
     if not set(known) <= set(with_implied(granted)):
         raise Refusal(Reason.SCOPE_NOT_GRANTED, f"Asked for: {' '.join(known)}")
     return known or granted

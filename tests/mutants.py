@@ -62,7 +62,7 @@ MUTANTS = {
     ),
     "expiry of refresh tokens": (
         "tokens/refresh_grant.py",
-        "token.is_expired() or ",
+        "(token.is_expired() and not is_in_grace) or ",
         "",
         "core/test_refresh.py",
     ),

@@ -20,15 +20,18 @@ Method = Client.AuthMethod
 class _Words(serializers.ListField):
     """A list of strings, which some clients send as one string."""
 
-    def __init__(self, **kwargs: Any) -> None:
-        child = serializers.CharField(max_length=uris.MAX_LENGTH, allow_blank=True)
-        super().__init__(child=child, **kwargs)
+    def __init__(self, *, keywords: bool = False, most: int = MAX_LIST_LENGTH, **kw: Any) -> None:
+        self.keywords, self.most = keywords, most
+        super().__init__(child=serializers.CharField(max_length=uris.MAX_LENGTH), **kw)
 
     def to_internal_value(self, data: Any) -> list[Any]:
-        listed = data.split() if isinstance(data, str) else data
-        if isinstance(listed, list) and len(listed) > MAX_LIST_LENGTH:
-            raise serializers.ValidationError(f"List at most {MAX_LIST_LENGTH} values.")
-        return [word for word in super().to_internal_value(listed) if word]
+        if isinstance(data, str):
+            data = (data.replace(",", " ") if self.keywords else data).split()
+        if isinstance(data, list):
+            if len(data) > self.most:
+                raise serializers.ValidationError(f"List at most {self.most} values.")
+            data = [word for word in data if word not in (None, "")]
+        return [word.lower() if self.keywords else word for word in super().to_internal_value(data)]
 
 
 def _text() -> serializers.CharField:
@@ -36,13 +39,13 @@ def _text() -> serializers.CharField:
 
 
 class _Metadata(serializers.Serializer[None]):
-    redirect_uris = _Words()
+    redirect_uris = _Words(default=list)
     client_name = _text()
     token_endpoint_auth_method = _text()
-    token_endpoint_auth_methods_supported = _Words(default=list)
-    grant_types = _Words(default=list)
-    response_types = _Words(default=list)
-    scope = _Words(default=list)
+    token_endpoint_auth_methods_supported = _Words(keywords=True, default=list)
+    grant_types = _Words(keywords=True, default=list)
+    response_types = _Words(keywords=True, default=list)
+    scope = _Words(most=1000, default=list)
     jwks = serializers.DictField(default=dict)
     jwks_uri = _text()
     client_uri = _text()
@@ -60,17 +63,14 @@ class _Metadata(serializers.Serializer[None]):
             raise serializers.ValidationError("Include code.")
         return listed
 
-    def validate_jwks_uri(self, uri: str) -> str:
-        if uri and not uris.origin(uri).startswith("https://"):
-            raise serializers.ValidationError("Give an https URL.")
-        return uri
-
 
 def client_fields(raw: object, *, is_document: bool) -> dict[str, Any]:
     """The Client fields that this metadata sets. Policy is the operator's, and never among them."""
     if not isinstance(raw, Mapping):
         raise Refusal(Reason.BAD_METADATA, "Send a JSON object.")
-    form = _Metadata(data={name: value for name, value in raw.items() if value is not None})
+    form = _Metadata(
+        data={name: value for name, value in raw.items() if value not in (None, "", [])}
+    )
     if not form.is_valid():
         name, problems = next(iter(form.errors.items()))
         reason = Reason.BAD_REDIRECT_URI if name == "redirect_uris" else Reason.BAD_METADATA
@@ -88,7 +88,7 @@ def client_fields(raw: object, *, is_document: bool) -> dict[str, Any]:
         "assertion_optional": assertion_optional,
         # Clients refresh whether or not they said that they would.
         "grant_types": interactive_grants(),
-        "metadata": {name: printable(value, 500) for name, value in declared.items() if value},
+        "metadata": {name: printable(value, 8192) for name, value in declared.items() if value},
         **(_keys(data) if method == Method.PRIVATE_KEY_JWT else {"jwks": {}, "jwks_uri": ""}),
     }
 
@@ -123,6 +123,8 @@ def _keys(data: dict[str, Any]) -> dict[str, Any]:
     if bool(data["jwks"]) == bool(data["jwks_uri"]):
         raise Refusal(Reason.BAD_METADATA, "private_key_jwt takes either jwks or jwks_uri.")
     if data["jwks_uri"]:
+        if not uris.origin(data["jwks_uri"]).startswith("https://"):
+            raise Refusal(Reason.BAD_METADATA, "jwks_uri: Give an https URL.")
         return {"jwks_uri": data["jwks_uri"]}
     try:
         return {"jwks": public_keys.usable_keys(data["jwks"]), "jwks_uri": ""}

@@ -41,7 +41,7 @@ def choose(client: Client, requested: str | None) -> str:
 
 def with_params(uri: str, params: dict[str, str]) -> str:
     """The client's own query is kept byte for byte (RFC 6749 §3.1.2)."""
-    return uri + ("&" if "?" in uri else "?") + urlencode(params)
+    return uri + ("&" if "?" in uri else "?") + urlencode(params, errors="surrogateescape")
 
 
 def _comparable(uri: str) -> object:

@@ -122,14 +122,21 @@ def accept(
 def require_scopes(access: Access, needed: Sequence[str]) -> None:
     if access.allow_scopes(needed):
         return
-    offered = audience.named(access.resource).scopes
-    if unknown := set(needed) - set(with_implied(offered)):
-        # A challenge would send the client round in circles.
-        raise ImproperlyConfigured(f"{access.resource} has no scope {min(unknown)!r} to ask for.")
+    resource = audience.named(access.resource)
     # Some clients replace their scopes with the challenge's, so it names the held ones too.
-    wanted = list(dict.fromkeys([*access.scopes, *needed]))
+    wanted = list(
+        dict.fromkeys([*access.scopes, *(_to_ask_for(resource, each) for each in needed)])
+    )
     refusal = Refusal(Reason.INSUFFICIENT_SCOPE, f"Needs: {' '.join(needed)}", scopes=wanted)
     raise refusal.about(access.client_id, access.family_id, access.user.pk)
+
+
+def _to_ask_for(resource: Resource, needed: str) -> str:
+    """A challenge for a scope that consent would drop sends the client round in circles."""
+    for name in sorted(resource.scopes, key=lambda name: name != needed):
+        if needed in with_implied([name]):
+            return name
+    raise ImproperlyConfigured(f"{resource.url} has no scope {needed!r} to ask for.")
 
 
 def _names(scopes: Sequence[str]) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """Which tools a request calls, read so that the server behind us cannot read it otherwise."""
 
 import json
+import re
 from typing import Any
 
 from django.http import HttpRequest
@@ -8,6 +9,11 @@ from django.http import HttpRequest
 from mcp_oauth.errors import Refusal
 from mcp_oauth.http.body import read_body
 from mcp_oauth.reasons import Reason
+
+# DRF, for one, would decode the same bytes as UTF-7, or as a form, and find another name in them.
+_REINTERPRETS = re.compile(
+    r"""form|multipart|charset(?!\s*=\s*"?(utf-?8|us-ascii)"?\s*(;|$))""", re.I
+)
 
 
 class _Members(list[tuple[str, Any]]):
@@ -28,6 +34,10 @@ def called_tools(request: HttpRequest) -> list[str]:
     body = read_body(request)
     if not body:
         return names
+    if _REINTERPRETS.search(request.headers.get("Content-Type", "")) or (
+        request.headers.get("Content-Encoding", "identity") != "identity"
+    ):
+        raise _unreadable("Send it as application/json in UTF-8, uncompressed.")
     try:
         parsed = json.loads(body.decode(), object_pairs_hook=_Members)
     except (ValueError, RecursionError):

@@ -39,6 +39,7 @@ def heaps() -> Iterator[Heap]:
     config, now = get_config(), timezone.now()
     long_ago = now - timedelta(seconds=config.retention_seconds)
     expired = Token.objects.filter(expires__lte=now).order_by("expires")
+    in_grace = Q(used_at__gt=now - timedelta(seconds=config.refresh_grace_seconds))
     dead = Q(revoked_at=None, expires_at__lte=now) | Q(revoked_at__lte=long_ago)
     unclaimed = UpstreamSession.objects.filter(
         family=None, created__lte=now - timedelta(seconds=config.code_seconds + 60)
@@ -49,7 +50,7 @@ def heaps() -> Iterator[Heap]:
 
     yield Heap("codes", AuthorizationCode.objects.filter(expires__lte=now))
     yield Heap("access tokens", expired.filter(kind__in=["", Token.Kind.ACCESS]))
-    yield Heap("refresh tokens", expired.filter(kind=Token.Kind.REFRESH))
+    yield Heap("refresh tokens", expired.filter(kind=Token.Kind.REFRESH).exclude(in_grace))
     yield Heap("API keys", expired.filter(kind=Token.Kind.API_KEY))
     yield Heap("upstream sessions", UpstreamSession.objects.idle() | unclaimed)
     yield Heap("upstream sign-ins", UpstreamLogin.objects.filter(expires__lte=now))

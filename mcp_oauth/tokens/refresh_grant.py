@@ -76,14 +76,15 @@ def _redeem(
     family, now, grace = token.family, timezone.now(), client.grace
     if family.revoked_at:
         raise Refusal(Reason.FAMILY_REVOKED, family.revoked_reason)
-    if token.is_expired() or minting.access_expiry(family, now) <= now:
+    is_in_grace = bool(token.used_at and grace and now - token.used_at <= grace)
+    if (token.is_expired() and not is_in_grace) or minting.access_expiry(family, now) <= now:
         raise Refusal(Reason.REFRESH_EXPIRED)
-    if token.used_at and not (grace and now - token.used_at <= grace):
+    if token.used_at and not is_in_grace:
         raise _replay(family, now - token.used_at)
     if resource and get_config().resource(resource) != get_config().resource(family.resource):
         raise Refusal(Reason.WRONG_RESOURCE, resource)
     own_resource, granted = check_standing(family, client)
-    narrowed = scopes.narrow(requested, granted, own_resource)
+    narrowed = scopes.narrow(requested, granted, scopes.allowed(own_resource, client))
     access = minting.access_token(family, narrowed, now, vars(token)["current_kid"])
     if token.used_at or (client.reusable_refresh_token and client.is_confidential):
         return _join_current_generation(token, presented, access)

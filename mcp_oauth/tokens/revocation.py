@@ -3,7 +3,7 @@
 from typing import Any
 from uuid import UUID
 
-from django.db.models import Q, QuerySet
+from django.db.models import QuerySet
 from django.utils import timezone
 
 from mcp_oauth import audit
@@ -62,16 +62,24 @@ def revoke_token(token: Token, reason: str, detail: str = "") -> bool:
     """A refresh token or API key takes its family along; an access token, those slid with it."""
     if token.kind in (Token.Kind.REFRESH, Token.Kind.API_KEY):
         return revoke_family(token.family_id, reason, detail) is not None
-    related = Q(pk=token.pk) | Q(pk=token.slid_from) | Q(slid_from__isnull=False)
     with atomic():
         if not TokenFamily.objects.filter(pk=token.family_id).lock():
             return False
-        live = Token.objects.filter(related, family=token.family_id, revoked_at=None)
+        live = Token.objects.filter(pk__in=_slid_together(token), revoked_at=None)
         if not live.update(revoked_at=timezone.now()):
             return False
         detail = f"{token} only. {detail}"
         audit.record_for(token.family, audit.Kind.REVOCATION, str(reason), detail)
     return True
+
+
+def _slid_together(token: Token) -> set[int]:
+    slid = Token.objects.filter(family=token.family_id, generation=token.generation)
+    links = list(slid.exclude(slid_from=None).values_list("slid_from", "pk"))
+    chain: set[Any] = {token.pk}
+    while more := {pk for link in links if chain & set(link) for pk in link} - chain:
+        chain |= more
+    return chain
 
 
 def revoke_presented(client: Client, presented: str) -> None:

@@ -1,13 +1,20 @@
 """Sliding expiry, for clients that never refresh."""
 
+import logging
 from datetime import datetime
 
+from django import db
 from django.utils import timezone
 
+from mcp_oauth import scopes
 from mcp_oauth.encryption import digest
+from mcp_oauth.errors import Refusal
 from mcp_oauth.models import Token, TokenFamily, apart, atomic
 from mcp_oauth.tokens import keys, minting
+from mcp_oauth.tokens.standing import check_standing
 from mcp_oauth.tokens.verification import touch
+
+logger = logging.getLogger("mcp_oauth")
 
 
 def slide(token: Token, presented: str, *, can_hand_over: bool) -> minting.Minted | None:
@@ -15,12 +22,16 @@ def slide(token: Token, presented: str, *, can_hand_over: bool) -> minting.Minte
     now = timezone.now()
     if not _is_due(token, now) or (token.signing_key_id and not can_hand_over):
         return None
-    return apart(_extend, token, presented, now)
+    try:
+        return apart(_extend, token, presented, now)
+    except (Refusal, db.OperationalError) as error:  # The token in hand is good all the same.
+        logger.warning("A token of family %s did not slide: %s", token.family_id, error)
+        return None
 
 
 def _extend(token: Token, presented: str, now: datetime) -> minting.Minted | None:
-    family = TokenFamily.objects.select_related("client").filter(pk=token.family_id).first()
-    if family is None or token.expires is None:
+    family = TokenFamily.objects.select_related("client", "user").filter(pk=token.family_id).first()
+    if family is None or family.client is None or token.expires is None:
         return None
     generation = Token.objects.filter(family=family, generation=family.rotations)
     refresh = generation.filter(kind=Token.Kind.REFRESH)
@@ -30,6 +41,13 @@ def _extend(token: Token, presented: str, now: datetime) -> minting.Minted | Non
     expires = min(limit, minting.access_expiry(family, now))
     if expires <= token.expires:
         return None
+    successors = generation.filter(slid_from=token.pk, revoked_at=None)
+    is_first_time = not successors.exists()
+    if is_first_time:
+        # This takes the place of a refresh, so it asks what a refresh would.
+        _resource, granted = check_standing(family, family.client)
+        if not set(token.scope.split()) <= set(scopes.with_implied(granted)):
+            return None
     touch(refresh, now)
     still_good = generation.filter(pk=token.pk, used_at=None, revoked_at=None)
     if not token.signing_key_id:
@@ -40,8 +58,7 @@ def _extend(token: Token, presented: str, now: datetime) -> minting.Minted | Non
     # One successor for each token. Signatures of both kinds are deterministic, so the same one
     # can be handed out again and again although only its digest is kept.
     jti = digest(f"slid:{presented}")
-    successors = generation.filter(slid_from=token.pk, revoked_at=None)
-    if not successors.exists():
+    if is_first_time:
         row = minting.new_row(family, Token.Kind.ACCESS, token.scope.split(), now, expires)
         row.slid_from = token.pk
         minting.as_jwt(row, keys.signer(), jti)

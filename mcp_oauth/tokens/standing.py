@@ -1,4 +1,4 @@
-"""Whether a consent still stands. The code and refresh grants both ask."""
+"""Whether a consent still stands. Asked whenever a token is to be issued or extended."""
 
 from mcp_oauth import scopes
 from mcp_oauth.conf import Resource, get_config
@@ -13,8 +13,7 @@ def check_standing(family: TokenFamily, client: Client) -> tuple[Resource, list[
     resource = get_config().resource(family.resource)
     if resource is None or not client.may_use(resource):
         raise Refusal(Reason.RESOURCE_REMOVED, family.resource)
-    ceiling = scopes.with_implied(client.allowed_scopes) or resource.scopes
-    granted = [name for name in family.scopes if name in resource.scopes and name in ceiling]
+    granted = [name for name in family.scopes if name in scopes.allowed(resource, client)]
     if not granted:
         raise Refusal(Reason.RESOURCE_REMOVED, family.scope)
     if family.user is None or not family.user.is_active:

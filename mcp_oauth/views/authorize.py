@@ -3,7 +3,6 @@
 from typing import Any
 from urllib.parse import urlsplit
 
-from django.contrib.auth.views import redirect_to_login
 from django.http import HttpRequest, HttpResponse
 
 from mcp_oauth import scopes, uris
@@ -31,9 +30,9 @@ def authorize(request: HttpRequest) -> HttpResponse:
     except Refusal as refusal:
         if not (needs_login and refusal.reason is Reason.RATE_LIMITED):
             raise refusal.about(client_id) from None
-        return redirect_to_login(request.get_full_path())  # A user has an allowance of their own.
+        return pages.to_login(request)  # A user has an allowance of their own.
     if needs_login:
-        return redirect_to_login(request.get_full_path())
+        return pages.to_login(request)
     try:
         return _ask(request, params, _authorization(params, client, redirect_uri), user)
     except Refusal as refusal:
@@ -103,5 +102,8 @@ def _consent_context(request: HttpRequest, asked: Authorization, user: Any) -> d
         "scopes": [words[name] or name for name in scopes.with_implied(asked.scopes)],
         "account": user and user.get_username(),
         "provider": asked.resource.upstream and asked.resource.upstream.name,
-        "action": request.get_full_path(),
+        # Named outright, so that a document that changes before the click cannot move it.
+        "action": redirects.with_params(
+            request.get_full_path(), {"redirect_uri": asked.redirect_uri}
+        ),
     }

@@ -4,7 +4,6 @@ from contextlib import suppress
 from urllib.parse import urlsplit
 from uuid import UUID
 
-from django.contrib.auth.views import redirect_to_login
 from django.core.paginator import Paginator
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 
@@ -18,7 +17,7 @@ from mcp_oauth.views import pages
 def connections(request: HttpRequest) -> HttpResponse:
     user = pages.user_of(request)
     if user is None:
-        return redirect_to_login(request.get_full_path())
+        return pages.to_login(request)
     own = TokenFamily.objects.live().filter(user=user)
     if request.method == "POST":
         ended = 0

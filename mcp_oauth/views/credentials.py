@@ -1,7 +1,7 @@
 """The part of the normalising layer that reads how a client identifies itself."""
 
 import base64
-from urllib.parse import unquote_plus
+from urllib.parse import unquote, unquote_plus
 
 from django.http import HttpRequest
 
@@ -20,7 +20,8 @@ def credentials_of(request: HttpRequest, params: Params) -> Credentials:
     if assertion and params.get("client_assertion_type") not in (None, assertions.ASSERTION_TYPE):
         raise Refusal(Reason.BAD_ASSERTION, "client_assertion_type is not jwt-bearer.")
     # RFC 6749 §2.3.1 has both parts of Basic percent-encoded, which many clients skip.
-    ids = [plain("client_id", each) for each in (unquote_plus(basic_id), basic_id) if each]
+    spellings = [basic_id] if basic_id.startswith("https://") else [unquote(basic_id), basic_id]
+    ids = [plain("client_id", each) for each in spellings if each]
     secrets = [each for each in (unquote_plus(basic_secret), basic_secret) if each]
     if (ids and body_id not in (None, *ids)) or (secrets and body_secret not in (None, *secrets)):
         raise malformed("The Authorization header and the form disagree.")

@@ -33,9 +33,7 @@ def authorization_server(request: HttpRequest, path: str = "") -> HttpResponse:
         "grant_types_supported": list(GRANTS),
         "code_challenge_methods_supported": ["S256"],
         "authorization_response_iss_parameter_supported": True,
-        "client_id_metadata_document_supported": bool(
-            config.metadata_documents or config.pinned_documents
-        ),
+        "client_id_metadata_document_supported": config.metadata_documents,
         "protected_resources": [each.url for each in config.resources],
     }
     for name in ("token", "revocation", "introspection"):

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
+from django.contrib.auth.views import redirect_to_login
+from django.core.exceptions import DisallowedRedirect
 from django.http import HttpRequest, HttpResponse, HttpResponseNotAllowed
 from django.shortcuts import render
 from django.views.decorators.cache import never_cache
@@ -107,3 +109,11 @@ def _error_page(request: HttpRequest, refusal: Refusal) -> HttpResponse:
 def user_of(request: HttpRequest) -> Any:
     """The signed-in user, or None."""
     return request.user if request.user.is_authenticated and request.user.is_active else None
+
+
+def to_login(request: HttpRequest) -> HttpResponse:
+    try:
+        return redirect_to_login(request.get_full_path())
+    except DisallowedRedirect:
+        detail = "Its URL is longer than Django will carry through a login."
+        raise Refusal(Reason.REQUEST_TOO_LARGE, detail) from None

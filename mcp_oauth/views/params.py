@@ -121,12 +121,16 @@ def json_body(request: HttpRequest) -> Any:
 
 def _pairs(encoded: str) -> list[tuple[str, str]]:
     try:
-        return parse_qsl(encoded, keep_blank_values=True, max_num_fields=MAX_FIELDS)
+        return parse_qsl(
+            encoded, keep_blank_values=True, errors="surrogateescape", max_num_fields=MAX_FIELDS
+        )
     except ValueError:
         raise malformed(f"It has more than {MAX_FIELDS} fields.") from None
 
 
 def _django_form(request: HttpRequest) -> list[tuple[str, str]]:
+    if request.encoding:  # From the Content-Type, which may name any of Python's codecs.
+        request.encoding = "utf-8"
     try:
         return [(name, value) for name, values in request.POST.lists() for value in values]
     except (MultiPartParserError, SuspiciousOperation, BadRequest):
@@ -137,7 +141,7 @@ def plain(name: str, value: str) -> str:
     if len(value) > MAX_FIELD_LENGTH:
         raise malformed(f"{name} is longer than {MAX_FIELD_LENGTH} characters.")
     if _CONTROL.search(value):
-        raise malformed(f"{name} holds a control character.")
+        raise malformed(f"{name} holds a control character, or is not UTF-8.")
     return value
 
 

@@ -78,8 +78,9 @@ def test_unless_the_metadata_also_lists_none(site, user):
     assert error(app.refresh(app.connect(user), **assertion(app, Key("first")))) == REFUSED
 
 
-def test_an_unknown_kid_refetches_once_a_minute(site, user, fetcher, advance):
-    fetcher.documents[JWKS_URI] = KEY.jwks
+@pytest.mark.parametrize("first_kid", ["first", None])
+def test_an_unknown_kid_refetches_once_a_minute(site, user, fetcher, advance, first_kid):
+    fetcher.documents[JWKS_URI] = {"keys": [KEY.jwks["keys"][0] | {"kid": first_kid}]}
     command(
         "mcp_clients", "setup", "--client-id=c", "--jwks-uri", JWKS_URI, "--redirect-uri", CALLBACK
     )

@@ -1,4 +1,5 @@
 import socket
+import threading
 
 import pytest
 
@@ -151,3 +152,21 @@ def test_client_ids_are_case_sensitive(site, app, user, fetcher):
     tokens = lower.connect(user)
     upper.connect(user)
     assert error(upper.refresh(tokens)) == (400, "invalid_grant")
+
+
+def test_the_code_goes_where_consent_said(site, user, fetcher, advance):
+    app, browser = document_app(site, fetcher), site.browser(user)
+    page = browser.get(app.authorize_url(redirect_uri=None))
+    fetcher.documents[DOCUMENT]["redirect_uris"] = ["https://elsewhere.test/callback"]
+    advance(seconds=300)
+    assert browser.submit(page, allow="1").status_code == 400
+
+
+def test_a_slow_document_does_not_hold_the_worker(site, user, fetcher, settings, monkeypatch):
+    settings.OAUTH2_PROVIDER = {**settings.OAUTH2_PROVIDER, "CIMD_FETCH_TIMEOUT_SECONDS": 0.05}
+    released = threading.Event()
+    monkeypatch.setattr(fetcher, "fetch", lambda self, url: released.wait())
+    try:
+        assert "document_unavailable" in App(site, DOCUMENT).visit(user).text
+    finally:
+        released.set()

@@ -2,7 +2,7 @@ import pytest
 
 from mcp_oauth.models import Token
 from tests.support.http import ISSUER, error, ok
-from tests.support.records import database_dump
+from tests.support.records import command, database_dump
 
 INVALID_GRANT = (400, "invalid_grant")
 
@@ -70,3 +70,11 @@ def test_across_a_change_of_server_key(app, tokens, configure):
     configure(ENCRYPTION_KEYS=["k" * 32])
     third = ok(app.refresh(second))
     assert ok(app.refresh(tokens))["refresh_token"] == third["refresh_token"]
+
+
+def test_the_window_outlasts_the_used_token(app, tokens, advance):
+    advance(days=30, seconds=-1)
+    new = ok(app.refresh(tokens))
+    advance(seconds=2)
+    command("reap_tokens")
+    assert ok(app.refresh(tokens))["refresh_token"] == new["refresh_token"]

@@ -67,6 +67,7 @@ def test_absolute_lifetime(site, app, tokens, configure, advance, where):
 
 def test_limits_on_resources_and_scopes(app, user):
     set_policy(app, allowed_resources=[f"{ISSUER}/mcp"], allowed_scopes=["read"])
-    assert app.connect(user, scope="read write")["scope"] == "read"
+    tokens = app.connect(user, scope="read write")
+    assert tokens["scope"] == ok(app.refresh(tokens, scope="read write"))["scope"] == "read"
     assert query(app.visit(user, scope="write"))["error"] == "invalid_scope"
     assert query(app.visit(user, resource=f"{ISSUER}/other"))["error"] == "invalid_target"

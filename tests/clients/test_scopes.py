@@ -50,6 +50,11 @@ def test_scopes_by_tool(site, app, user, tokens):
         (json.dumps([[call("erase")]]), {}, 400),
         (json.dumps(call("erase")).encode("utf-16"), {}, 400),
         (json.dumps(call("erase")) + ",", {}, 400),
+        (json.dumps(call("erase")), {"Content-Type": 'application/json; Charset="UTF-8"'}, 403),
+        (json.dumps(call("+AGU-rase")), {"Content-Type": "application/json; charset=utf-7"}, 400),
+        ("{}", {"Content-Type": "application/json; charset=utf-8; charset*=''utf-7"}, 400),
+        ("{}", {"Content-Type": "application/x-www-form-urlencoded"}, 400),
+        ("{}", {"Content-Encoding": "br"}, 400),
         pytest.param("[" * 100_000, {}, 400, id="deep"),
         pytest.param(" " * 3_000_000, {}, 400, id="large"),
     ],
@@ -92,3 +97,10 @@ def test_a_broken_hook_grants_nothing_and_ends_nothing(site, app, user, tokens, 
     assert error(app.refresh(tokens)) == (503, "temporarily_unavailable")
     configure(CAN_AUTHORIZE=None)
     ok(app.refresh(tokens))
+
+
+def test_the_challenge_names_a_scope_that_can_be_had(site, app, user, configure):
+    resource = {"URL": f"{ISSUER}/mcp", "SCOPES": ["admin", "write"]}
+    configure(RESOURCES=[resource], IMPLIED_SCOPES={"write": ["read"]})
+    response = site.call(app.connect(user), "/mcp/tools")
+    assert response.headers["WWW-Authenticate"].endswith('scope="admin write"')

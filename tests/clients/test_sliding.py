@@ -1,6 +1,6 @@
 import pytest
 
-from mcp_oauth.models import Token
+from mcp_oauth.models import Client, Token
 from tests.support.http import ok
 from tests.support.records import claims_of, command, row_of
 
@@ -88,3 +88,30 @@ def test_can_be_turned_off(site, token_format, tokens, advance, configure):
     assert NEW not in site.call(tokens).headers
     advance(days=1)
     assert not site.accepts(tokens)
+
+
+@pytest.mark.parametrize("change", ["hook", "scope"])
+def test_it_asks_what_a_refresh_would(site, app, user, token_format, advance, configure, change):
+    tokens = app.connect(user, scope="read write")
+    if change == "hook":
+        configure(CAN_AUTHORIZE=lambda **asked: False)
+    else:
+        Client.objects.update(allowed_scopes=["read"])
+    advance(days=4)
+    assert NEW not in site.call(tokens).headers
+    advance(days=3)
+    assert not site.accepts(tokens)
+
+
+def test_a_failure_to_slide_refuses_nothing(site, tokens, advance, settings):
+    settings.SECRET_KEY = "another-" * 8
+    advance(days=4)
+    assert site.accepts(tokens)
+
+
+def test_revoking_a_dead_token_spares_those_slid_since(site, app, tokens, advance):
+    new = ok(app.refresh(tokens))
+    advance(days=4)
+    successor = site.call(new).headers[NEW]
+    ok(app.revoke(tokens["access_token"]))
+    assert site.accepts(successor)

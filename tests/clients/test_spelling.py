@@ -84,9 +84,9 @@ def test_multipart(site, app, tokens):
 @pytest.mark.parametrize("encode", [str, lambda text: quote(text, safe="")])
 def test_basic_with_and_without_percent_encoding(site, user, fetcher, monkeypatch, encode):
     monkeypatch.setenv("CHOSEN", secret := "a+b%41:c/d")
-    setup = ["--client-id", "my-id", "--secret-env", "CHOSEN", "--redirect-uri", CALLBACK]
+    setup = ["--client-id", "my+id", "--secret-env", "CHOSEN", "--redirect-uri", CALLBACK]
     command("mcp_clients", "setup", *setup)
-    for app, password in ((App(site, "my-id"), secret), (document_app(site, fetcher), "")):
+    for app, password in ((App(site, "my+id"), secret), (document_app(site, fetcher), "")):
         pair = base64.b64encode(f"{encode(app.client_id)}:{encode(password)}".encode()).decode()
         headers = {"Authorization": f"basic  {pair.rstrip('=')}"}
         ok(app.exchange(app.code(user), client_id=None, headers=headers))
@@ -111,12 +111,29 @@ def test_registration(site, user):
     body = {
         "redirect_uris": f" {CALLBACK} ",
         "token_endpoint_auth_method": "None",
-        "grant_types": "authorization_code refresh_token",
-        "response_types": [],
-        "scope": ["read", "write"],
+        "grant_types": "Authorization_Code,refresh_token",
+        "response_types": ["Code", None],
+        "scope": [f"scope{n}" for n in range(200)],
+        "jwks": [],
+        "jwks_uri": "http://unused.test",
         "software_version": 2,
-        **dict.fromkeys(["client_name", "jwks", "logo_uri", "contacts"]),
-        **dict.fromkeys(["jwks_uri", "client_uri"], ""),
+        **dict.fromkeys(["client_name", "logo_uri", "contacts"]),
+        **dict.fromkeys(["client_uri"], ""),
     }
     app = App(site, site.http.post("/oauth/register", json=body).json()["client_id"])
     assert "code" in query(site.browser(user).approve(app.authorize_url()))
+
+
+@pytest.mark.parametrize("charset", ["hex", "idna", "undefined", "utf-16"])
+def test_a_declared_charset_is_ignored(site, charset):
+    body = '--b\r\nContent-Disposition: form-data; name="grant_type"\r\n\r\nx\r\n--b--\r\n'
+    headers = {"Content-Type": f"multipart/form-data; boundary=b; charset={charset}"}
+    response = site.http.post("/oauth/token", content=body, headers=headers)
+    assert error(response) == (400, "unsupported_grant_type")
+
+
+def test_state_may_be_any_bytes_that_fit(site, app, user):
+    assert "state=%FF%E9&" in site.browser(user).approve(
+        app.authorize_url(state=None) + "&state=%FF%E9"
+    )
+    assert "request_too_large" in app.visit(None, state='{"' * 2000).text

@@ -40,6 +40,7 @@ def failing_database(get_response):
             lost_commit.append(remaining[0] == 1)
             step()
 
+        connection.ensure_connection()  # Its own set-up statements are not counted.
         real_commit, lost_commit = connection.commit, []
         with connection.execute_wrapper(execute), mock.patch.object(connection, "commit", commit):
             response = get_response(request)

@@ -34,6 +34,10 @@ class Issued:
     kid: str | None = None
     parent: "Issued | None" = None
 
+    @property
+    def root(self):
+        return self.parent.root if self.parent else self
+
 
 @dataclass(eq=False)
 class Family:
@@ -56,11 +60,13 @@ def test_the_rules(site, app, user, advance, configure, token_format, grace):
     class Machine(RuleBasedStateMachine):
         def __init__(self):
             super().__init__()
-            self.savepoint = transaction.savepoint()
+            self.history = transaction.atomic()
+            self.history.__enter__()
             self.now, self.access, self.refresh = 0, [], []
 
         def teardown(self):
-            transaction.savepoint_rollback(self.savepoint)
+            transaction.set_rollback(True)
+            self.history.__exit__(None, None, None)
 
         def recent(self, tokens, back):
             return tokens[-1 - back % len(tokens)]
@@ -91,14 +97,15 @@ def test_the_rules(site, app, user, advance, configure, token_format, grace):
             token = self.recent(self.refresh, back)
             Counter.objects.all().delete()  # Rate limits have tests of their own.
             family, response = token.family, app.refresh(token.value)
-            if not self.is_live(token):
+            in_grace = grace and token.used is not None and self.now - token.used <= grace
+            if family.revoked or not (in_grace or self.is_live(token)):
                 assert response.status_code == 400
             elif token.used is None:
                 token.used = self.now
                 for old in (each for each in family.access if each.used is None):
                     old.used, old.expires = self.now, min(old.expires, self.now + grace)
                 self.add_pair(family, ok(response))
-            elif grace and self.now - token.used <= grace:
+            elif in_grace:
                 assert ok(response)["refresh_token"] == family.current.value
                 self.add_access(family, response.json()["access_token"], self.now + ACCESS)
             else:
@@ -141,7 +148,7 @@ def test_the_rules(site, app, user, advance, configure, token_format, grace):
             if self.is_live(token):
                 ok(app.revoke(token.value))
                 for each in token.family.access:
-                    each.revoked |= each is token or each is token.parent or bool(each.parent)
+                    each.revoked |= each.root is token.root
 
         @rule(at_once=st.booleans())
         def rotate_keys(self, at_once):
