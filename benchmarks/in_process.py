@@ -28,6 +28,12 @@ def compare() -> None:
     }
     for title, works, rounds, run in (
         ("verify a token", {s.name: timing.verifying(s) for s in ALL}, 200, 10),
+        (
+            "verify, first call in a minute",
+            {OURS.name: timing.verifying_after_a_pause(OURS)},
+            20,
+            10,
+        ),
         ("refresh, public client", {s.name: timing.refreshing(s) for s in ALL}, 50, 10),
         ("token request, confidential client", confidential, 6, 5),
     ):

@@ -6,6 +6,7 @@ import socket
 import statistics
 import subprocess
 import sys
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -58,9 +59,10 @@ def _confidential(url: str, server: Server) -> float:
 
 
 def _wrk(*arguments: str) -> float:
-    options = [f"-t{_CONNECTIONS}", f"-c{_CONNECTIONS}", "-d3s", "--timeout=10s"]
+    options = [f"-t{_CONNECTIONS}", f"-c{_CONNECTIONS}", "-d5s", "--timeout=10s"]
     output = subprocess.check_output(
         ["wrk", *options, "-H", "Host: 127.0.0.1", *arguments], text=True
     )
-    assert "Non-2xx" not in output, output
+    assert "Non-2xx" not in output and "Socket errors" not in output, output
+    time.sleep(1)  # For the requests that wrk left behind.
     return float(re.findall(r"Requests/sec: +([\d.]+)", output)[0])

@@ -4,6 +4,7 @@ import json
 import statistics
 import time
 from collections.abc import Callable, Mapping
+from typing import Any
 from urllib.parse import urlencode
 
 from django.db import connection
@@ -13,6 +14,7 @@ from django.test.utils import CaptureQueriesContext
 from django.urls import resolve
 
 from benchmarks.servers import Form, Server
+from mcp_oauth.models import Token
 
 # Does one piece of work, and returns the seconds that the server spent on it.
 Work = Callable[[], float]
@@ -34,6 +36,21 @@ def serve(request: HttpRequest) -> tuple[float, HttpResponse]:
 def verifying(server: Server) -> Work:
     headers = {"Authorization": f"Bearer {server.connect()[0]}"}
     return lambda: serve(requests.get(server.guarded_path, headers=headers))[0]
+
+
+def verifying_after_a_pause(server: Server) -> Work:
+    """A call that comes over a minute after the last also writes the three last_used_at."""
+    verify = verifying(server)
+    token = Token.objects.filter(kind="access").latest("pk")
+    rows: list[Any] = [token, token.family, token.application]
+
+    def work() -> float:
+        for row in rows:
+            row.last_used_at = None
+            row.save(update_fields=["last_used_at"])
+        return verify()
+
+    return work
 
 
 def posting(server: Server, form: Form) -> Work:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from importlib.util import find_spec
 from urllib.parse import urlsplit
 
-from django.apps import apps
 from django.conf import settings
 from django.core.checks import CheckMessage, Error, Warning, register
 from django.http.request import validate_host
@@ -46,9 +45,6 @@ def check_deployment(**kwargs: object) -> list[CheckMessage]:
 
 
 def _project(config: conf.Config) -> Iterator[CheckMessage]:
-    if not apps.is_installed("oauth2_provider"):
-        hint = "Add 'oauth2_provider' to INSTALLED_APPS."
-        yield Error("django-oauth-toolkit is not installed.", hint=hint, id="mcp_oauth.E002")
     if not any("AuthenticationMiddleware" in name for name in settings.MIDDLEWARE):
         yield Warning(
             "The consent page needs request.user.",
@@ -59,7 +55,7 @@ def _project(config: conf.Config) -> Iterator[CheckMessage]:
         loader.get_template("mcp_oauth/consent.html")
     except TemplateDoesNotExist:
         hint = "Set APP_DIRS to True for the Django backend in TEMPLATES."
-        yield Error("The consent page's template is not found.", hint=hint, id="mcp_oauth.E003")
+        yield Error("The consent page's template is not found.", hint=hint, id="mcp_oauth.E002")
     host = urlsplit(config.issuer).hostname or ""
     allowed = settings.ALLOWED_HOSTS or [".localhost", "127.0.0.1", "[::1]"]
     if not validate_host(f"[{host}]" if ":" in host else host, allowed):
@@ -72,7 +68,7 @@ def _urls(config: conf.Config) -> Iterator[CheckMessage]:
         reverse("mcp_oauth:token")
     except (NoReverseMatch, AttributeError):
         hint = 'Add path("", include("mcp_oauth.urls")) to the root URLconf.'
-        yield Error("The OAuth routes are not included.", hint=hint, id="mcp_oauth.E004")
+        yield Error("The OAuth routes are not included.", hint=hint, id="mcp_oauth.E003")
         return
     if not is_valid_path("/.well-known/oauth-authorization-server"):
         yield Warning(
@@ -110,7 +106,7 @@ def _features(config: conf.Config) -> Iterator[CheckMessage]:
     if needs_extra and not (find_spec("authlib") and find_spec("httpx2")):
         hint = "Install this package with its extra: [upstream]."
         yield Error(
-            "UPSTREAMS and BACKEND need Authlib and httpx2.", hint=hint, id="mcp_oauth.E005"
+            "UPSTREAMS and BACKEND need Authlib and httpx2.", hint=hint, id="mcp_oauth.E004"
         )
     for url, document in config.pinned_documents.items():
         try:
@@ -120,7 +116,7 @@ def _features(config: conf.Config) -> Iterator[CheckMessage]:
             problem = refusal.detail
         if problem:
             message = f"The pinned document {url!r} is not valid."
-            yield Error(message, hint=problem, id="mcp_oauth.E006")
+            yield Error(message, hint=problem, id="mcp_oauth.E005")
 
 
 def _lifetimes(config: conf.Config) -> Iterator[CheckMessage]:

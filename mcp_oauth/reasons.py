@@ -19,11 +19,12 @@ _STATUS = {
     "temporarily_unavailable": 503,
 }
 _SIGN_IN_AGAIN = "The user has to connect again."
+_CLIENTS_FAULT = "The fault is in the client. Update it, or send its maker the event's detail."
 
 
 @unique
 class Reason(Enum):
-    def __init__(self, error: str, summary: str, advice: str = "") -> None:
+    def __init__(self, error: str, summary: str, advice: str) -> None:
         self.error = error
         self.summary = summary
         self.advice = advice
@@ -34,9 +35,13 @@ class Reason(Enum):
         return self.name.lower()
 
     # Any endpoint
-    MALFORMED_REQUEST = "invalid_request", "The request is malformed."
-    MISSING_PARAMETER = "invalid_request", "A required parameter is missing."
-    REQUEST_TOO_LARGE = "invalid_request", "The request is too large."
+    MALFORMED_REQUEST = ("invalid_request", "The request is malformed.", _CLIENTS_FAULT)
+    MISSING_PARAMETER = ("invalid_request", "A required parameter is missing.", _CLIENTS_FAULT)
+    REQUEST_TOO_LARGE = (
+        "invalid_request",
+        "The request is too large.",
+        "No real client comes near the limits. For a tool call, see DATA_UPLOAD_MAX_MEMORY_SIZE.",
+    )
     HTTPS_REQUIRED = (
         "invalid_request",
         "HTTPS is required.",
@@ -47,7 +52,11 @@ class Reason(Enum):
         "Too many attempts from this address.",
         "Behind a proxy, set TRUSTED_PROXIES, or all visitors count as one address.",
     )
-    DATABASE_UNAVAILABLE = "temporarily_unavailable", "The database did not answer."
+    DATABASE_UNAVAILABLE = (
+        "temporarily_unavailable",
+        "The database did not answer.",
+        "Check the database. Clients keep their tokens.",
+    )
     SIGNING_KEY_UNUSABLE = (
         "temporarily_unavailable",
         "The signing key cannot be used.",
@@ -65,7 +74,11 @@ class Reason(Enum):
         "Clients cannot register themselves here.",
         "Create the client in admin, or turn DYNAMIC_REGISTRATION on.",
     )
-    BAD_METADATA = "invalid_client_metadata", "The client's description of itself is not valid."
+    BAD_METADATA = (
+        "invalid_client_metadata",
+        "The client's description of itself is not valid.",
+        _CLIENTS_FAULT,
+    )
     BAD_REDIRECT_URI = (
         "invalid_redirect_uri",
         "The client's redirect URI is not acceptable.",
@@ -82,19 +95,31 @@ class Reason(Enum):
         "The client's secret is missing or wrong.",
         "Rotate the secret under Clients and give the new one to the client.",
     )
-    BAD_ASSERTION = "invalid_client", "The client's signed proof of identity is missing or wrong."
+    BAD_ASSERTION = (
+        "invalid_client",
+        "The client's signed proof of identity is missing or wrong.",
+        "The event says what was wrong. Check the client's keys and both clocks.",
+    )
     DOCUMENT_NOT_ALLOWED = (
         "invalid_client",
         "Metadata documents from this host are not accepted.",
         "See METADATA_DOCUMENTS and METADATA_DOCUMENT_HOSTS.",
     )
-    DOCUMENT_INVALID = "invalid_client", "The client's metadata document is not valid."
+    DOCUMENT_INVALID = (
+        "invalid_client",
+        "The client's metadata document is not valid.",
+        _CLIENTS_FAULT,
+    )
     DOCUMENT_UNAVAILABLE = (
         "temporarily_unavailable",
         "The client's metadata document or keys could not be fetched.",
         "If its host blocks this server, put a copy of the document in PINNED_DOCUMENTS.",
     )
-    GRANT_NOT_ALLOWED = "unauthorized_client", "The client may not use this grant type."
+    GRANT_NOT_ALLOWED = (
+        "unauthorized_client",
+        "The client may not use this grant type.",
+        "If you made the client, tick that grant type on its page.",
+    )
     ENDPOINT_NOT_ALLOWED = (
         "access_denied",
         "The client may not use this endpoint.",
@@ -107,24 +132,60 @@ class Reason(Enum):
         "The redirect URI is not one that the client registered.",
         "Add it to the client, or remove the server in the client and add it again.",
     )
-    UNSUPPORTED_RESPONSE_TYPE = "unsupported_response_type", "Only response_type=code is served."
-    PKCE_REQUIRED = "invalid_request", "A code_challenge with the method S256 is required."
+    UNSUPPORTED_RESPONSE_TYPE = (
+        "unsupported_response_type",
+        "Only response_type=code is served.",
+        _CLIENTS_FAULT,
+    )
+    PKCE_REQUIRED = (
+        "invalid_request",
+        "A code_challenge with the method S256 is required.",
+        _CLIENTS_FAULT,
+    )
     UNKNOWN_RESOURCE = (
         "invalid_target",
         "The resource is not one that this client can ask for here.",
         "The URL typed into the client must be one of RESOURCES.",
     )
-    SCOPE_NOT_GRANTED = "invalid_scope", "The scope exceeds what was granted."
-    USER_DENIED = "access_denied", "The user declined."
-    NOT_PERMITTED = "access_denied", "The site does not let this user connect this client."
+    SCOPE_NOT_GRANTED = (
+        "invalid_scope",
+        "The scope exceeds what was granted.",
+        "See the limits on the client's page. More scopes need a new consent.",
+    )
+    USER_DENIED = (
+        "access_denied",
+        "The user declined.",
+        "Nothing is wrong. They can connect again.",
+    )
+    NOT_PERMITTED = (
+        "access_denied",
+        "The site does not let this user connect this client.",
+        "The function in CAN_AUTHORIZE decides.",
+    )
 
     # The token endpoint
-    UNSUPPORTED_GRANT_TYPE = "unsupported_grant_type", "The grant type is not served."
-    UNKNOWN_CODE = "invalid_grant", "The authorization code is not known."
-    CODE_EXPIRED = "invalid_grant", "The authorization code has expired."
+    UNSUPPORTED_GRANT_TYPE = (
+        "unsupported_grant_type",
+        "The grant type is not served.",
+        _CLIENTS_FAULT,
+    )
+    UNKNOWN_CODE = ("invalid_grant", "The authorization code is not known.", _SIGN_IN_AGAIN)
+    CODE_EXPIRED = (
+        "invalid_grant",
+        "The authorization code has expired.",
+        "The client was slower than CODE_SECONDS. " + _SIGN_IN_AGAIN,
+    )
     CODE_REPLAYED = "invalid_grant", "An authorization code was used twice.", _SIGN_IN_AGAIN
-    PKCE_MISMATCH = "invalid_grant", "The code verifier does not match the challenge."
-    CODE_REDIRECT_MISMATCH = "invalid_grant", "The redirect URI is not the one the code went to."
+    PKCE_MISMATCH = (
+        "invalid_grant",
+        "The code verifier does not match the challenge.",
+        _CLIENTS_FAULT,
+    )
+    CODE_REDIRECT_MISMATCH = (
+        "invalid_grant",
+        "The redirect URI is not the one the code went to.",
+        _CLIENTS_FAULT,
+    )
     UNKNOWN_REFRESH_TOKEN = "invalid_grant", "The refresh token is not known.", _SIGN_IN_AGAIN
     REFRESH_EXPIRED = (
         "invalid_grant",
@@ -141,17 +202,45 @@ class Reason(Enum):
         "A refresh token was used again within seconds: a likely client race.",
         "Set REFRESH_GRACE_SECONDS to 60, or give this client a grace window of its own.",
     )
-    WRONG_CLIENT = "invalid_grant", "The code or token belongs to another client."
-    WRONG_RESOURCE = "invalid_grant", "The refresh token is for another resource."
-    RESOURCE_REMOVED = "invalid_grant", "The resource or its scopes are no longer configured."
+    WRONG_CLIENT = (
+        "invalid_grant",
+        "The code or token belongs to another client.",
+        "It may have registered anew and kept its old tokens. " + _SIGN_IN_AGAIN,
+    )
+    WRONG_RESOURCE = (
+        "invalid_grant",
+        "The refresh token is for another resource.",
+        "The client has to connect to each server separately.",
+    )
+    RESOURCE_REMOVED = (
+        "invalid_grant",
+        "The resource or its scopes are no longer configured.",
+        "See RESOURCES, SCOPES and the limits on the client's page.",
+    )
     FAMILY_REVOKED = "invalid_grant", "The connection was revoked.", _SIGN_IN_AGAIN
-    USER_INACTIVE = "invalid_grant", "The user's account is not active."
-    NO_LONGER_PERMITTED = "invalid_grant", "The site no longer lets this user use this client."
+    USER_INACTIVE = (
+        "invalid_grant",
+        "The user's account is not active.",
+        "Enable it again, and the connection carries on.",
+    )
+    NO_LONGER_PERMITTED = (
+        "invalid_grant",
+        "The site no longer lets this user use this client.",
+        "The function in CAN_AUTHORIZE decides.",
+    )
     UPSTREAM_GONE = "invalid_grant", "The session at the provider is over.", _SIGN_IN_AGAIN
 
     # The guard
-    TOKEN_MISSING = "invalid_token", "No bearer token was sent."
-    TOKEN_UNKNOWN = "invalid_token", "The token is not a known access token."
+    TOKEN_MISSING = (
+        "invalid_token",
+        "No bearer token was sent.",
+        "Normal at the start of a sign-in.",
+    )
+    TOKEN_UNKNOWN = (
+        "invalid_token",
+        "The token is not a known access token.",
+        "It expired and was reaped, or is from another site. A refresh should follow.",
+    )
     TOKEN_EXPIRED = (
         "invalid_token",
         "The access token has expired.",
@@ -162,21 +251,45 @@ class Reason(Enum):
         "The access token was replaced by a refresh.",
         "If the client runs several processes, set REFRESH_GRACE_SECONDS.",
     )
-    TOKEN_REVOKED = "invalid_token", "The token was revoked."
-    TOKEN_SUSPENDED = "invalid_token", "The token's client is disabled or its user is inactive."
+    TOKEN_REVOKED = ("invalid_token", "The token was revoked.", _SIGN_IN_AGAIN)
+    TOKEN_SUSPENDED = (
+        "invalid_token",
+        "The token's client is disabled or its user is inactive.",
+        "Enable it again, and the connection carries on.",
+    )
     WRONG_AUDIENCE = (
         "invalid_token",
         "The token is for another resource.",
         "A client that names no resource gets the first of RESOURCES.",
     )
-    INSUFFICIENT_SCOPE = "insufficient_scope", "The token lacks a scope that this call needs."
+    INSUFFICIENT_SCOPE = (
+        "insufficient_scope",
+        "The token lacks a scope that this call needs.",
+        "Most clients now ask the user for more. For others, widen DEFAULT_SCOPES.",
+    )
     ORIGIN_NOT_ALLOWED = "access_denied", "This origin is not allowed.", "See ALLOWED_ORIGINS."
 
     # Upstream providers
-    UPSTREAM_BAD_STATE = "invalid_request", "This sign-in is over, or began in another browser."
-    UPSTREAM_DENIED = "access_denied", "The provider did not approve the sign-in."
-    UPSTREAM_NOT_ADMITTED = "access_denied", "This account at the provider may not enter."
-    UPSTREAM_SIGN_IN_FAILED = "temporarily_unavailable", "The sign-in at the provider failed."
+    UPSTREAM_BAD_STATE = (
+        "invalid_request",
+        "This sign-in is over, or began in another browser.",
+        _SIGN_IN_AGAIN,
+    )
+    UPSTREAM_DENIED = (
+        "access_denied",
+        "The provider did not approve the sign-in.",
+        "The event says what the provider answered. Check its entry in UPSTREAMS.",
+    )
+    UPSTREAM_NOT_ADMITTED = (
+        "access_denied",
+        "This account at the provider may not enter.",
+        "The provider's ADMIT function decides.",
+    )
+    UPSTREAM_SIGN_IN_FAILED = (
+        "temporarily_unavailable",
+        "The sign-in at the provider failed.",
+        "The event says what the provider answered. Check its entry in UPSTREAMS.",
+    )
     UPSTREAM_NO_SESSION = (
         "session_not_found",
         "There is no session at the provider, or it was idle for too long.",
@@ -193,4 +306,8 @@ class Reason(Enum):
         "The provider gave no usable answer.",
         "If it lasts, check the provider's status and its CLIENT_ID and CLIENT_SECRET.",
     )
-    BACKEND_FAILED = "upstream_unavailable", "The backend gave no usable answer."
+    BACKEND_FAILED = (
+        "upstream_unavailable",
+        "The backend gave no usable answer.",
+        "Check that BACKEND is running, is its final URL, and takes the provider's token.",
+    )

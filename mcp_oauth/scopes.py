@@ -12,6 +12,11 @@ from mcp_oauth.reasons import Reason
 logger = logging.getLogger("mcp_oauth")
 
 
+def names(scopes: Sequence[str]) -> tuple[str, ...]:
+    """A host may well write "read" for ["read"]."""
+    return tuple(scopes.split() if isinstance(scopes, str) else scopes)
+
+
 def with_implied(scopes: Iterable[str]) -> list[str]:
     implied = get_config().implied_scopes
     found = list(dict.fromkeys(scopes))

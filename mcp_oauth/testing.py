@@ -6,6 +6,7 @@ from typing import Any
 from mcp_oauth.conf import get_config
 from mcp_oauth.guard import audience
 from mcp_oauth.models import Client, TokenFamily
+from mcp_oauth.scopes import names
 from mcp_oauth.tokens import direct_grants, minting
 
 __all__ = ["token_for"]
@@ -27,8 +28,8 @@ def token_for(
         client_id="mcp-oauth-testing",
         defaults={"name": "Tests", "auth_method": Client.AuthMethod.NONE, "grant_types": []},
     )
-    names = list(target.default_scopes if scopes is None else scopes)
-    family = TokenFamily(user=user, client=client, resource=target.url, scope=" ".join(names))
+    granted = list(target.default_scopes if scopes is None else names(scopes))
+    family = TokenFamily(user=user, client=client, resource=target.url, scope=" ".join(granted))
     session = None
     if target.upstream:
         from mcp_oauth.upstream import vault
@@ -36,7 +37,7 @@ def token_for(
         tokens = vault.Tokens(access_token=upstream_token)
         session = vault.create(user, client, target.upstream, str(user.pk), tokens)
         family.tsid = session.pk
-    token = direct_grants.begin(family, minting.access_token(family, names, family.created))
+    token = direct_grants.begin(family, minting.access_token(family, granted, family.created))
     if session:
         session.family = family
         session.save()

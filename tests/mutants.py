@@ -91,6 +91,30 @@ MUTANTS = {
         "False",
         "core/test_registration.py",
     ),
+    "nonce upstream": (
+        "upstream/oidc.py",
+        'not constant_time_compare(str(claims.get("nonce")), nonce)',
+        "False",
+        "upstream/test_flow.py",
+    ),
+    "issuer upstream": (
+        "upstream/flow.py",
+        "not _is_from(provider, answer.iss)",
+        "False",
+        "upstream/test_flow.py",
+    ),
+    "who may enter": (
+        "upstream/identity.py",
+        "provider.admit and scopes.ask(",
+        "True or scopes.ask(",
+        "upstream/test_flow.py",
+    ),
+    "resource of upstream tokens": (
+        "upstream/service.py",
+        " and client.is_bound_to(resource)",
+        "",
+        "upstream/test_remote.py",
+    ),
     "browser binding upstream": (
         "upstream/flow.py",
         " browser_digest=digest(browser), expires__gt",
@@ -120,6 +144,9 @@ def failing_test(file, old, new, tests):
 
 
 if __name__ == "__main__":
+    covering = sorted({f"tests/{mutant[-1]}" for mutant in MUTANTS.values()})
+    if subprocess.call([sys.executable, "-m", "pytest", "-qn2", *covering], cwd=ROOT):
+        sys.exit("These tests fail as they are, so a failure would prove nothing.")
     with ThreadPoolExecutor(2) as pool:
         results = list(pool.map(lambda mutant: failing_test(*mutant), MUTANTS.values()))
     for name, test in zip(MUTANTS, results, strict=True):

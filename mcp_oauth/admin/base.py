@@ -10,7 +10,7 @@ from uuid import UUID
 from django.contrib import admin
 from django.contrib.admin.utils import unquote
 from django.contrib.auth import get_user_model
-from django.core.exceptions import PermissionDenied
+from django.core.exceptions import BadRequest, PermissionDenied, ValidationError
 from django.core.paginator import Paginator
 from django.db.models import Q
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
@@ -70,7 +70,10 @@ class ConsoleAdmin(ModelAdmin):
 
     def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
         context = {"buttons": list(self.list_buttons(request)), "most_counted": MOST_COUNTED}
-        return super().changelist_view(request, {**context, **(extra_context or {})})
+        try:
+            return super().changelist_view(request, {**context, **(extra_context or {})})
+        except (OverflowError, ValidationError, ValueError) as error:
+            raise BadRequest("A filter or the selection is not valid.") from error
 
     def render_change_form(self, request: HttpRequest, context: Any, *args: Any, **kw: Any) -> Any:
         if obj := kw.get("obj"):
@@ -110,12 +113,14 @@ class ConsoleAdmin(ModelAdmin):
         effect: str,
         act: Callable[[], str | HttpResponse],
         items: Iterable[object] = (),
+        **carried: str,
     ) -> HttpResponse:
         """Ask first, for a button or a list action alike. `act` returns a message or a page."""
         back = self.url(f"{self.opts.model_name}_changelist")
         if request.POST.get("post") != "yes":
             kept = ("action", "_selected_action", "select_across")
             hidden = [(name, value) for name in kept for value in request.POST.getlist(name)]
+            hidden += carried.items()
             context = {"effect": effect, "items": items, "hidden": hidden, "back": back}
             return self.page(request, "confirm", title=question, **context)
         outcome = act()
@@ -159,7 +164,8 @@ def clients_matching(term: str) -> Any:
     return Client.objects.filter(Q(name__icontains=term) | Q(client_id__contains=term))
 
 
-def as_uuid(term: str) -> UUID | None:
+def as_family_id(term: str) -> UUID | None:
     with suppress(ValueError):
-        return UUID(term)
+        family_id = UUID(term)
+        return None if Client.objects.filter(client_id=term).exists() else family_id
     return None

@@ -14,7 +14,7 @@ from mcp_oauth.admin import base
 from mcp_oauth.admin.families import EFFECT, revoked_message
 from mcp_oauth.admin.forms import ClientForm
 from mcp_oauth.clients import operator
-from mcp_oauth.models import AuditEvent, Client, Ending
+from mcp_oauth.models import AuditEvent, Client, Ending, TokenFamily
 from mcp_oauth.tokens.revocation import revoke_all
 
 _IDENTITY = ("name", "client_id", "redirect_uris", "auth_method")
@@ -71,7 +71,11 @@ class ClientAdmin(base.ConsoleAdmin):
         fixed = ("client_id",) if obj else ()
         if getattr(request.user, "is_superuser", False):
             return fixed
-        return (*fixed, "user")  # With it, the client's secret acts as that user.
+        return (
+            *fixed,
+            "user",
+            "can_fetch_upstream_tokens",
+        )  # Either lets its secret act for users.
 
     def get_form(self, request: HttpRequest, obj: Client | None = None, *a: Any, **kw: Any) -> Any:
         form = super().get_form(request, obj, *a, **kw)
@@ -80,9 +84,12 @@ class ClientAdmin(base.ConsoleAdmin):
         return form
 
     def has_change_permission(self, request: HttpRequest, obj: Client | None = None) -> bool:
-        """Whoever can rotate the secret of a client that acts as a user can become that user."""
+        """Whoever can rotate the secret of a client that acts for users can become them."""
         is_superuser = getattr(request.user, "is_superuser", False)
-        if obj and obj.user_id not in (None, request.user.pk) and not is_superuser:
+        acts_for_others = obj and (
+            obj.can_fetch_upstream_tokens or obj.user_id not in (None, request.user.pk)
+        )
+        if acts_for_others and not is_superuser:
             return False
         return super().has_change_permission(request, obj)
 
@@ -120,6 +127,16 @@ class ClientAdmin(base.ConsoleAdmin):
     def response_change(self, request: HttpRequest, obj: Client) -> HttpResponse:
         return self._new_secret(request, obj) or super().response_change(request, obj)
 
+    def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
+        """Counts, since a client may have a million tokens to list."""
+        counts = {
+            Client._meta.verbose_name_plural: len(objs),
+            TokenFamily._meta.verbose_name_plural: TokenFamily.objects.filter(
+                client__in=objs
+            ).count(),
+        }
+        return [str(each) for each in objs], counts, set(), []
+
     def delete_model(self, request: HttpRequest, obj: Client) -> None:
         operator.remove(obj, request.user.get_username())
 
@@ -148,13 +165,20 @@ class ClientAdmin(base.ConsoleAdmin):
     def rotate_secret(self, request: HttpRequest, client: Client) -> HttpResponse:
         if not (client.uses_secret and self.has_change_permission(request, client)):
             raise Http404
+        version = client.updated.isoformat()
 
-        def act() -> HttpResponse:
+        def act() -> str | HttpResponse:
+            if (
+                request.POST.get("version") != version
+            ):  # A reload would kill the secret just copied.
+                return str(_("Nothing was done: the client has changed since you were asked."))
             self.log_change(request, client, "Rotated the secret.")
             return self._secret_page(request, client, operator.rotate_secret(client))
 
-        effect = _("The old secret stops working at once. Connections resume with the new one.")
-        return self.confirmed(request, _("Rotate the secret of %s?") % client, str(effect), act)
+        effect = _("The old secret stops working at once. Access tokens issued with it live on.")
+        return self.confirmed(
+            request, _("Rotate the secret of %s?") % client, str(effect), act, version=version
+        )
 
     def _new_secret(self, request: HttpRequest, client: Client) -> HttpResponse | None:
         secret = vars(client).pop("new_secret", None)

@@ -29,7 +29,7 @@ class EventAdmin(base.ReadOnlyAdmin):
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> Any:
         if not (term := search_term.strip()):
             return queryset, False
-        if family_id := base.as_uuid(term):
+        if family_id := base.as_family_id(term):
             return queryset.filter(family_id=family_id), False
         clients = base.clients_matching(term).values_list("client_id", flat=True)[:400]
         who = Q(user__in=base.users_matching(term)) | Q(client_id__in=[term, *clients])

@@ -63,7 +63,7 @@ class FamilyAdmin(base.ReadOnlyAdmin):
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> Any:
         if not (term := search_term.strip()):
             return queryset, False
-        if family_id := base.as_uuid(term):
+        if family_id := base.as_family_id(term):
             return queryset.filter(pk=family_id), False
         people = Q(user__in=base.users_matching(term)) | Q(client__in=base.clients_matching(term))
         return queryset.filter(people | Q(name__icontains=term)), False

@@ -2,6 +2,7 @@ from typing import TYPE_CHECKING, Any
 
 from django import forms
 from django.contrib.auth import get_user_model
+from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
 
 from mcp_oauth.clients import operator
@@ -70,6 +71,12 @@ class ApiKeyForm(forms.Form):
             raise forms.ValidationError(_("Only a superuser can make a key for someone else."))
         return user
 
+    def clean_expires(self) -> Any:
+        expires = self.cleaned_data["expires"]
+        if expires and expires.year > timezone.now().year + 100:
+            raise forms.ValidationError(_("For a key that lasts so long, leave this empty."))
+        return expires
+
     def create(self) -> Minted | None:
         options = dict(self.cleaned_data)
         resource = audience.named(options.pop("resource"))
@@ -92,6 +99,13 @@ class ClientForm(ModelForm):
 
     class Meta:
         help_texts = {"user": _("Whom its client_credentials tokens act for. May be empty.")}
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        # A limit with no box of its own would be lifted by the next save.
+        for name in {"allowed_resources", "allowed_scopes"} & set(self.fields):
+            field: Any = self.fields[name]
+            field.choices = dict(field.choices) | {v: v for v in getattr(self.instance, name)}
 
     def clean_grant_types(self) -> list[str]:
         chosen: list[str] = self.cleaned_data["grant_types"]

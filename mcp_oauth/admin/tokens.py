@@ -42,7 +42,7 @@ class TokenAdmin(base.ReadOnlyAdmin):
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> Any:
         if not (term := search_term.strip()):
             return queryset, False
-        if family_id := base.as_uuid(term):
+        if family_id := base.as_family_id(term):
             return queryset.filter(family=family_id), False
         # As lists, which lets the database use its indexes on both columns.
         users = list(base.users_matching(term).values_list("pk", flat=True)[:400])

@@ -60,6 +60,7 @@ def _provider(name: str, read: Reader) -> Provider:
         userinfo_url=read.url("USERINFO_URL", preset.get("USERINFO_URL", "")),
         auth_method=read.choice("AUTH_METHOD", preset.get("AUTH_METHOD", ""), (_BASIC, _POST)),
         authorize_params={**preset.get("AUTHORIZE_PARAMS", {}), **read.mapping("AUTHORIZE_PARAMS")},
+        final_errors=read.strings("FINAL_ERRORS"),
         sign_in=read.flag("SIGN_IN", False),
         admit=read.function("ADMIT"),
     )
@@ -67,6 +68,9 @@ def _provider(name: str, read: Reader) -> Provider:
     if not issuer and not (provider.authorize_url and provider.token_url and names_user):
         remedy = "Give PRESET, or ISSUER, or AUTHORIZE_URL with TOKEN_URL and USERINFO_URL."
         read.fail("ISSUER", "is missing, and nothing stands in for it", remedy)
+    preset_urls = {key for key in preset if key.endswith("_URL")}
+    if preset_urls & set(read.raw) and (left := preset_urls - set(read.raw)):
+        read.fail(min(left), "is missing", "Override all of a preset's URLs, or tokens go astray.")
     if provider.sign_in:
         read.require("ADMIT", "With SIGN_IN, name the function that says who may enter.")
         if read.raw.get("ADMIT", "") is None:

@@ -23,13 +23,9 @@ def read_scopes(read: Reader) -> Mapping[str, object]:
 
 
 def read_implied_scopes(read: Reader, scopes: Mapping[str, object]) -> dict[str, tuple[str, ...]]:
-    implied = read.mapping("IMPLIED_SCOPES")
-    if not all(is_string_list(names) for names in implied.values()):
-        read.fail("IMPLIED_SCOPES", "is not valid", "Map each scope to a list of scopes.")
-        return {}
-    for name, names in implied.items():
-        _check_declared(read, "IMPLIED_SCOPES", [name, *names], scopes)
-    return {name: tuple(names) for name, names in implied.items()}
+    implied = _scope_lists(read, "IMPLIED_SCOPES", scopes)
+    _check_declared(read, "IMPLIED_SCOPES", implied, scopes)
+    return implied
 
 
 def read_resources(
@@ -82,9 +78,27 @@ def _resource(
         default_scopes=tuple(name for name in defaults if name in own) or own[:1],
         upstream=upstreams.get(upstream),
         backend=read.get("BACKEND", "", is_web_url, "an http or https URL with no user name"),
+        needed_scopes=read.strings("REQUIRED_SCOPES"),
+        tool_scopes=_scope_lists(read, "TOOL_SCOPES", scopes),
     )
+    _check_declared(read, "REQUIRED_SCOPES", resource.needed_scopes, scopes)
+    if (resource.needed_scopes or resource.tool_scopes) and not resource.backend:
+        remedy = "REQUIRED_SCOPES and TOOL_SCOPES are for a BACKEND. Give a view's to `protect`."
+        read.fail("BACKEND", "is missing", remedy)
     read.reject_unknown_keys()
     return resource
+
+
+def _scope_lists(
+    read: Reader, key: str, scopes: Mapping[str, object]
+) -> dict[str, tuple[str, ...]]:
+    lists = read.mapping(key)
+    if not all(map(is_string_list, lists.values())):
+        read.fail(key, "is not valid", "Map each name to a list of scopes.")
+        return {}
+    for names in lists.values():
+        _check_declared(read, key, names, scopes)
+    return {name: tuple(names) for name, names in lists.items()}
 
 
 def _check_declared(

@@ -34,11 +34,12 @@ class Provider:
     userinfo_url: str
     auth_method: str
     authorize_params: Mapping[str, str]
+    final_errors: tuple[str, ...]
     sign_in: bool
     admit: Callable[..., object] | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Resource:
     url: str
     name: str
@@ -46,6 +47,8 @@ class Resource:
     default_scopes: tuple[str, ...]
     upstream: Provider | None
     backend: str
+    needed_scopes: tuple[str, ...]
+    tool_scopes: Mapping[str, tuple[str, ...]]
 
     @cached_property
     def path(self) -> str:

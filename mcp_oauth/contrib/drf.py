@@ -4,9 +4,10 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from django.core.exceptions import ImproperlyConfigured
 from django.http import HttpResponse
+from oauth2_provider.contrib.rest_framework.authentication import OAuth2Authentication
 from rest_framework import views
-from rest_framework.authentication import BaseAuthentication
 from rest_framework.exceptions import APIException
 from rest_framework.permissions import BasePermission
 from rest_framework.request import Request
@@ -17,14 +18,16 @@ from mcp_oauth.guard import Access
 from mcp_oauth.guard.core import Admission, Guard, require_scopes
 from mcp_oauth.guard.decorator import upstream_failure
 from mcp_oauth.reasons import Reason
+from mcp_oauth.scopes import names
 
 __all__ = ["BearerAuthentication", "HasScopes", "exception_handler"]
 
 
-class BearerAuthentication(BaseAuthentication):
+class BearerAuthentication(OAuth2Authentication):
     """Set these attributes in a subclass; they mean what they do for `protect`.
 
     A request with no token is challenged, unless the view lists another class after this one.
+    The base class is there because DOT's permissions take any other for a session login.
     """
 
     scopes: Sequence[str] = ()
@@ -43,13 +46,15 @@ class BearerAuthentication(BaseAuthentication):
         return outcome.access.user, outcome.access
 
     def authenticate_header(self, request: Request) -> str:
-        guard = self._guard(request)
-        return guard.challenge(request._request, Refusal(Reason.TOKEN_MISSING))
+        try:
+            return self._guard(request).challenge(request._request, Refusal(Reason.TOKEN_MISSING))
+        except ImproperlyConfigured:  # No resource is here, and the request is refused anyway.
+            return "Bearer"
 
     def _guard(self, request: Request) -> Guard:
         # The view's scopes go into the first challenge, which spares the user a second consent.
         view = (request.parser_context or {}).get("view")
-        scopes = [*self.scopes, *getattr(view, "required_scopes", ())]
+        scopes = [*names(self.scopes), *names(getattr(view, "required_scopes", ()))]
         return Guard(scopes=self.scopes, resource=self.resource, tools=self.tools, hint=scopes)
 
 
@@ -59,8 +64,10 @@ class HasScopes(BasePermission):
     def has_permission(self, request: Request, view: Any) -> bool:
         if not isinstance(request.auth, Access):
             return False
+        if not hasattr(view, "required_scopes"):
+            raise ImproperlyConfigured("HasScopes needs the view to have required_scopes.")
         try:
-            require_scopes(request.auth, view.required_scopes)
+            require_scopes(request.auth, names(view.required_scopes))
         except Refusal as refusal:
             response = Guard(resource=request.auth.resource).refuse(request._request, refusal)
             raise _as_exception(request, response) from None

@@ -4,14 +4,21 @@ from collections.abc import Iterator
 from datetime import timedelta
 
 from django import db
+from django.core.checks import run_checks
 
 from mcp_oauth import audit
 from mcp_oauth.doctor import Finding
 from mcp_oauth.reasons import Reason
 from mcp_oauth.tokens import key_rotation
 
+# Only warnings elsewhere, since a proxy may make up for them: no login page, or a refused host.
+_STOPS_CLIENTS = ("mcp_oauth.W001", "mcp_oauth.W003")
+
 
 def examine() -> Iterator[Finding]:
+    for check in run_checks(tags=["mcp_oauth"]):
+        if check.id in _STOPS_CLIENTS and not check.is_silenced():
+            yield Finding("FAIL", "Settings", check.msg, check.hint or "")
     try:
         problem = key_rotation.trouble()
         reaping, is_overdue = audit.last_reaping()

@@ -10,6 +10,7 @@ import requests
 from mcp_oauth import uris
 from mcp_oauth.conf import get_config
 from mcp_oauth.doctor import Finding
+from mcp_oauth.http.responses import DOCTORS_PROBE
 
 _PING = {"jsonrpc": "2.0", "id": 1, "method": "ping"}
 _ROUTES = (
@@ -69,7 +70,7 @@ class Walk:
         return match[1]
 
     def _bearer_header(self) -> Finding:
-        step, headers = "Authorization header", {"Authorization": "Bearer mcp-doctor"}
+        step, headers = "Authorization header", {"Authorization": DOCTORS_PROBE}
         response = self._send(step, "POST", self.url, json=_PING, headers=headers)
         if "invalid_token" in response.headers.get("WWW-Authenticate", ""):
             return Finding("ok", step, "It reaches the guard.")
@@ -106,8 +107,8 @@ class Walk:
 
     def _token_endpoint(self, url: str) -> Finding:
         step = "Token endpoint"
-        response = self._send(step, "POST", url, data={"grant_type": "mcp_doctor"})
-        if "unsupported_grant_type" in response.text:
+        response = self._send(step, "GET", url)  # A POST would be recorded as a refusal.
+        if "Use POST" in response.text:
             return Finding("ok", step, "It answers.")
         if "HTTPS is required" in response.text:
             remedy = "Have the proxy send X-Forwarded-Proto, and set SECURE_PROXY_SSL_HEADER."
@@ -127,6 +128,8 @@ class Walk:
         if get_config().allowed_origins == () and url == self.url:
             return Finding("ok", "CORS", "ALLOWED_ORIGINS is empty, so browsers are kept out.")
         message = f"Clients in a browser cannot call {url} (preflight: HTTP {response.status_code})"
+        if url == self.url:  # Some adapters cannot answer it, and other clients do not ask.
+            return Finding("warn", "CORS", message, f"Use `protect` or `protect_asgi`. {_CORS}")
         return Finding("FAIL", "CORS", message, _CORS)
 
     def _jwks(self, url: str) -> Finding:

@@ -28,6 +28,8 @@ class Access:
     tsid: UUID | None = None
     # MCP servers turn a tool's exception into a result. This lets the guard see it all the same.
     _ended: SessionEnded | None = field(default=None, repr=False, compare=False)
+    # False where a rollback could take a rotated upstream token with it.
+    _may_refresh: bool = field(default=True, repr=False, compare=False)
 
     @classmethod
     def _of(cls, token: Token, resource: Resource) -> Self:

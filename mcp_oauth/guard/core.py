@@ -17,7 +17,7 @@ from mcp_oauth.guard.tools import called_tools
 from mcp_oauth.http import responses
 from mcp_oauth.models import Token
 from mcp_oauth.reasons import Reason
-from mcp_oauth.scopes import with_implied
+from mcp_oauth.scopes import names, with_implied
 from mcp_oauth.tokens import minting, sliding, verification
 
 
@@ -39,10 +39,10 @@ class Guard:
         can_set_headers: bool = True,
     ) -> None:
         """`hint` is the scopes for a 401 to suggest, where others check more than `scopes`."""
-        self.scopes = _names(scopes)
+        self.scopes = names(scopes)
         self.hint = tuple(dict.fromkeys(hint)) or self.scopes
         self.resource = resource
-        self.tools = {name: _names(needed) for name, needed in (tools or {}).items()}
+        self.tools = {name: names(needed) for name, needed in (tools or {}).items()}
         self.can_set_headers = can_set_headers
 
     @sensitive_variables()
@@ -113,7 +113,7 @@ def accept(
         from mcp_oauth.upstream.lifetime import keep_alive
 
         keep_alive(token, resource.upstream)
-    verification.note_use(token)
+    verification.note_use(token, token.family, token.application)
     fresh = sliding.slide(token, presented, can_hand_over=can_hand_over)
     access.expires_at = token.expires
     return access, fresh
@@ -137,10 +137,6 @@ def _to_ask_for(resource: Resource, needed: str) -> str:
         if needed in with_implied([name]):
             return name
     raise ImproperlyConfigured(f"{resource.url} has no scope {needed!r} to ask for.")
-
-
-def _names(scopes: Sequence[str]) -> tuple[str, ...]:
-    return tuple(scopes.split() if isinstance(scopes, str) else scopes)
 
 
 def _bearer_token(request: HttpRequest) -> str:

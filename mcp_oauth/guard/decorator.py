@@ -1,12 +1,12 @@
 """`protect`, for Django views."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import wraps
 from typing import Any
 
 from asgiref.sync import iscoroutinefunction, sync_to_async
-from django.db import connections, transaction
+from django.db import Error, connections, transaction
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
 
 from mcp_oauth.errors import SessionEnded, UpstreamError
@@ -110,5 +110,6 @@ def upstream_failure(
     guard: Guard, request: HttpRequest, access: Access, error: UpstreamError
 ) -> HttpResponse:
     if isinstance(error, SessionEnded):  # Again, since the view's rollback may have undone it.
-        revoke_family(access.family_id, error.reason.code, error.detail)
+        with suppress(Error):  # The next request will find the session over, too.
+            revoke_family(access.family_id, error.reason.code, error.detail)
     return guard.refuse(request, error.about(access.client_id, access.family_id, access.user.pk))

@@ -15,6 +15,7 @@ from mcp_oauth.reasons import Reason
 
 View = TypeVar("View", bound=Callable[..., Any])
 
+DOCTORS_PROBE = "Bearer mcp-doctor"
 _ALLOWED_HEADERS = (
     "Authorization, Content-Type, Last-Event-ID, MCP-Protocol-Version, Mcp-Method, Mcp-Name, "
     "Mcp-Session-Id"
@@ -44,9 +45,11 @@ def outage_as_refusal() -> Iterator[None]:
 
 
 def report(request: HttpRequest, refusal: Refusal) -> None:
+    sent = request.META.get("HTTP_AUTHORIZATION")
+    is_probe = refusal.reason is Reason.TOKEN_UNKNOWN and sent == DOCTORS_PROBE
     if refusal.reason is Reason.DATABASE_UNAVAILABLE:
         audit.log_refusal(refusal)
-    elif refusal.reason is not Reason.TOKEN_MISSING:  # That is how every sign-in begins.
+    elif refusal.reason is not Reason.TOKEN_MISSING and not is_probe:  # Sign-ins begin that way.
         audit.record_refusal(refusal, address_of(request))
 
 

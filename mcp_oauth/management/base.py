@@ -29,6 +29,9 @@ class SubcommandsCommand(BaseCommand):
             name = method.__name__.removeprefix("do_")
             action = actions.add_parser(name, help=method.__doc__, description=method.__doc__)
             action.add_argument("--json", action="store_true", default=SUPPRESS, help="Print JSON.")
+            for option in ("--settings", "--pythonpath"):  # manage.py has acted on them already.
+                action.add_argument(option, default=SUPPRESS, help=SUPPRESS)
+            action.add_argument("-v", "--verbosity", type=int, default=SUPPRESS, help=SUPPRESS)
             return action
 
         self.add_actions(add)
@@ -71,9 +74,12 @@ def user_named(name: str) -> Any:
 
 def from_environment(variable: str) -> str:
     """Secrets come this way, since a command line shows in `ps` and in the shell's history."""
-    if value := os.environ.get(variable, "").strip():
-        return value
-    raise CommandError(f"The environment variable {variable} is empty or not set.")
+    value = os.environ.get(variable, "").strip()
+    if not (value and value.isprintable()):
+        raise CommandError(
+            f"The environment variable {variable!r} is not set, or is not plain text."
+        )
+    return value
 
 
 def _strings(values: Iterable[Any]) -> list[str]:

@@ -35,6 +35,7 @@ class AuditEvent(models.Model):
 
     class Kind(models.TextChoices):
         REGISTRATION = "registration", _("Registration")
+        CLIENT = "client", _("Client change")
         CONSENT = "consent", _("Consent")
         ISSUE = "issue", _("Issue")
         REFRESH = "refresh", _("Refresh")

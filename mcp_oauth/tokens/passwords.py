@@ -17,6 +17,8 @@ _CHANGED = "_mcp_oauth_password_changed"
 
 
 def connect() -> None:
+    if not any(field.name == "password" for field in get_user_model()._meta.fields):
+        return
     for model in apps.get_models():
         if issubclass(model, get_user_model()):  # Proxies and children send signals of their own.
             pre_save.connect(_notice_change, sender=model)

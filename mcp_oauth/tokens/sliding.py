@@ -12,7 +12,7 @@ from mcp_oauth.errors import Refusal
 from mcp_oauth.models import Token, TokenFamily, apart, atomic
 from mcp_oauth.tokens import keys, minting
 from mcp_oauth.tokens.standing import check_standing
-from mcp_oauth.tokens.verification import touch
+from mcp_oauth.tokens.verification import note_use
 
 logger = logging.getLogger("mcp_oauth")
 
@@ -34,11 +34,10 @@ def _extend(token: Token, presented: str, now: datetime) -> minting.Minted | Non
     if family is None or family.client is None or token.expires is None:
         return None
     generation = Token.objects.filter(family=family, generation=family.rotations)
-    refresh = generation.filter(kind=Token.Kind.REFRESH)
-    limit = refresh.values_list("expires", flat=True).first()
-    if limit is None:
+    refresh = generation.filter(kind=Token.Kind.REFRESH).first()
+    if refresh is None or refresh.expires is None:
         return None
-    expires = min(limit, minting.access_expiry(family, now))
+    expires = min(refresh.expires, minting.access_expiry(family, now))
     if expires <= token.expires:
         return None
     successors = generation.filter(slid_from=token.pk, revoked_at=None)
@@ -48,7 +47,7 @@ def _extend(token: Token, presented: str, now: datetime) -> minting.Minted | Non
         _resource, granted = check_standing(family, family.client)
         if not set(token.scope.split()) <= set(scopes.with_implied(granted)):
             return None
-    touch(refresh, now)
+    note_use(refresh)
     still_good = generation.filter(pk=token.pk, used_at=None, revoked_at=None)
     if not token.signing_key_id:
         if still_good.update(expires=expires):

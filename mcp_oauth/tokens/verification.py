@@ -1,17 +1,18 @@
 """The one way in which a bearer token is judged."""
 
 from contextlib import suppress
-from datetime import datetime, timedelta
+from datetime import timedelta
+from typing import Any
 
 from django import db
-from django.db.models import Q
+from django.db.models import BigIntegerField, DateTimeField, Field, Q, UUIDField
 from django.utils import timezone
 
 from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.encryption import digest
 from mcp_oauth.errors import Refusal
-from mcp_oauth.models import Token, apart
-from mcp_oauth.models.prepared import Param, PreparedSelect
+from mcp_oauth.models import Client, Token, TokenFamily, apart
+from mcp_oauth.models.prepared import Param, PreparedSelect, PreparedUpdate
 from mcp_oauth.reasons import Reason
 
 USE_RESOLUTION = timedelta(minutes=1)
@@ -56,24 +57,30 @@ def _fault(token: Token, audiences: tuple[Resource, ...]) -> Reason | None:
     return None
 
 
-def note_use(token: Token) -> None:
-    """Move last_used_at on the token, its family and its client, at most once a minute each."""
+def _use_of(rows: Any, key: "type[Field[Any, Any]]") -> PreparedUpdate:
+    due = Q(last_used_at=None) | Q(last_used_at__lte=Param("cutoff", DateTimeField))
+    return PreparedUpdate(
+        lambda: rows.filter(due, pk=Param("pk", key)), last_used_at=Param("now", DateTimeField)
+    )
+
+
+_NOTE_USE = {
+    Token: _use_of(Token.objects, BigIntegerField),
+    TokenFamily: _use_of(TokenFamily.objects, UUIDField),
+    Client: _use_of(Client.objects, BigIntegerField),
+}
+
+
+def note_use(*rows: Token | TokenFamily | Client | None) -> None:
+    """Move last_used_at on each, at most once a minute."""
     now = timezone.now()
-    stale = [
-        row
-        for row in (token, token.family, token.application)
-        if row and (row.last_used_at is None or row.last_used_at <= now - USE_RESOLUTION)
-    ]
+    cutoff = now - USE_RESOLUTION
+    stale = [row for row in rows if row and (row.last_used_at or cutoff) <= cutoff]
 
     def write() -> None:
         with suppress(db.OperationalError):  # Bookkeeping is no reason to fail a call.
             for row in stale:
-                touch(type(row)._default_manager.filter(pk=row.pk), now)
+                _NOTE_USE[type(row)](pk=row.pk, now=now, cutoff=cutoff)
 
     if stale:
         apart(write)
-
-
-def touch(rows: db.models.QuerySet[db.models.Model], now: datetime) -> None:
-    due = Q(last_used_at=None) | Q(last_used_at__lte=now - USE_RESOLUTION)
-    rows.filter(due).update(last_used_at=now)

@@ -17,7 +17,6 @@ from mcp_oauth.upstream.results import (
 )
 
 if TYPE_CHECKING:
-    from mcp_oauth.upstream.proxy import forward
     from mcp_oauth.upstream.service import aget_valid_token, get_valid_token
 
 __all__ = [
@@ -29,7 +28,6 @@ __all__ = [
     "SessionNotFound",
     "UpstreamError",
     "aget_valid_token",
-    "forward",
     "get_valid_token",
 ]
 
@@ -37,4 +35,4 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(name)
-    return getattr(import_module(f"{__name__}.{'proxy' if name == 'forward' else 'service'}"), name)
+    return getattr(import_module(f"{__name__}.service"), name)

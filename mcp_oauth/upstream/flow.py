@@ -8,7 +8,7 @@ from typing import Any
 from cryptography.fernet import InvalidToken
 from django.utils import timezone
 
-from mcp_oauth import scopes
+from mcp_oauth import scopes, uris
 from mcp_oauth.conf import Provider, get_config
 from mcp_oauth.encryption import cipher, digest, new_secret
 from mcp_oauth.errors import Refusal, UpstreamError
@@ -118,9 +118,17 @@ def _code_in(answer: Answer, provider: Provider) -> str:
         raise Refusal(Reason.UPSTREAM_SIGN_IN_FAILED, answer.error)
     if answer.error or not answer.code:
         raise Refusal(Reason.UPSTREAM_DENIED, answer.error or "It sent no code.")
-    endpoints = oidc.endpoints_of(provider)
-    # RFC 9207 §2.4: one callback serves every provider, so a code must not go to the wrong one.
-    can_compare = endpoints.issuer and "{" not in endpoints.issuer
-    if can_compare and (answer.iss or endpoints.sends_iss) and answer.iss != endpoints.issuer:
+    if not _is_from(provider, answer.iss):
         raise Refusal(Reason.UPSTREAM_DENIED, "The answer is from another issuer.")
     return answer.code
+
+
+def _is_from(provider: Provider, iss: str | None) -> bool:
+    """RFC 9207 §2.4: one callback serves every provider, so a code must not go to the wrong one."""
+    endpoints = oidc.endpoints_of(provider)
+    if iss is None:
+        return not endpoints.sends_iss
+    if endpoints.issuer and "{" not in endpoints.issuer:
+        return iss == endpoints.issuer
+    is_alone = len(get_config().upstreams) == 1
+    return is_alone or uris.origin(iss) == uris.origin(endpoints.authorize_url)

@@ -17,6 +17,7 @@ from mcp_oauth.upstream import transport
 from mcp_oauth.upstream.results import ProviderUnavailable
 
 _CACHE_SECONDS = 3600
+_STALE_SECONDS = 86400
 _ANY_TENANT = "{tenantid}"  # Entra's multi-tenant issuers
 _documents: dict[str, tuple[float, dict[str, Any]]] = {}
 
@@ -34,8 +35,8 @@ class Endpoints:
 
 def endpoints_of(provider: Provider) -> Endpoints:
     found: dict[str, Any] = _discover(provider) if provider.issuer else {}
-    methods = found.get("token_endpoint_auth_methods_supported") or ["client_secret_basic"]
-    usual = "client_secret_basic" if "client_secret_basic" in methods else "client_secret_post"
+    methods = found.get("token_endpoint_auth_methods_supported") or "client_secret_basic"
+    usual = "client_secret_basic" if "client_secret_basic" in str(methods) else "client_secret_post"
     endpoints = Endpoints(
         authorize_url=provider.authorize_url or str(found.get("authorization_endpoint")),
         token_url=provider.token_url or str(found.get("token_endpoint")),
@@ -63,7 +64,7 @@ def _discover(provider: Provider) -> dict[str, Any]:
     if provider.preset == "entra" and _ANY_TENANT in issuer:
         issuer = issuer.replace(_ANY_TENANT, provider.issuer.rstrip("/").split("/")[-2])
     if issuer.rstrip("/") != provider.issuer.rstrip("/"):
-        del _documents[url]
+        _documents.pop(url, None)
         raise ProviderUnavailable(f"Its discovery document names the issuer {issuer}")
     return document
 
@@ -90,7 +91,8 @@ def verified_claims(provider: Provider, id_token: str, nonce: str) -> dict[str, 
         issuers.append(endpoints.issuer.removeprefix("https://"))
     if claims["iss"] not in issuers:
         raise ValueError("It is from another issuer.")
-    if claims.get("azp", provider.client_id) != provider.client_id:
+    is_shared = claims["aud"] not in (provider.client_id, [provider.client_id])
+    if claims.get("azp", None if is_shared else provider.client_id) != provider.client_id:
         raise ValueError("It was issued to another party.")
     if not constant_time_compare(str(claims.get("nonce")), nonce):
         raise ValueError("Its nonce is not ours.")
@@ -110,7 +112,8 @@ def subject_in(id_token: str) -> str | None:
 
 def _key(jwks_url: str, kid: object) -> dict[str, Any]:
     for max_age in (_CACHE_SECONDS, 0):  # The provider may have a new key.
-        for key in _cached(jwks_url, max_age).get("keys", []):
+        keys = _cached(jwks_url, max_age).get("keys")
+        for key in keys if isinstance(keys, list) else ():
             is_signing_key = isinstance(key, dict) and key.get("use", "sig") == "sig"
             if is_signing_key and kid in (None, key.get("kid")):
                 return dict(key)
@@ -118,9 +121,16 @@ def _key(jwks_url: str, kid: object) -> dict[str, Any]:
 
 
 def _cached(url: str, max_age: float = _CACHE_SECONDS) -> dict[str, Any]:
-    if url not in _documents or time.monotonic() - _documents[url][0] >= max_age:
-        _documents[url] = (time.monotonic(), transport.get_json(url))
-    return _documents[url][1]
+    fetched_at, document = _documents.get(url, (0, None))
+    if document is None or time.monotonic() - fetched_at >= max_age:
+        try:
+            document = transport.get_json(url)
+        except ProviderUnavailable:  # The token endpoint may be working all the same.
+            if document is None or not max_age or time.monotonic() - fetched_at > _STALE_SECONDS:
+                raise
+        else:
+            _documents[url] = (time.monotonic(), document)
+    return document
 
 
 @receiver(setting_changed)

@@ -1,6 +1,7 @@
 """Talking OAuth to a provider, whatever its habits."""
 
 import re
+from functools import partial
 from typing import Any
 from urllib.parse import quote
 
@@ -26,7 +27,7 @@ _TOKEN = re.compile(r"[\x20-\x7e]+")
 
 
 def authorization_url(provider: Provider, state: str, verifier: str, nonce: str) -> str:
-    params = dict(provider.authorize_params)
+    params = {**provider.authorize_params, "redirect_uri": get_config().endpoint("callback")}
     if provider.issuer:
         params["nonce"] = nonce
         if "offline_access" in provider.scopes and not provider.preset:
@@ -49,14 +50,16 @@ def exchange(provider: Provider, code: str, verifier: str) -> tuple[Tokens, dict
             endpoints.token_url,
             grant_type="authorization_code",
             code=code,
+            redirect_uri=get_config().endpoint("callback"),
             code_verifier=verifier,
             auth=_auth(provider, endpoints),
         )
     return Tokens(**answer["tokens"]), answer["ids"]
 
 
-def refresh(provider: Provider, endpoints: oidc.Endpoints, refresh_token: str) -> Tokens:
+def refresh(provider: Provider, refresh_token: str) -> Tokens:
     """The access token is empty if the answer held a refresh token and nothing else of use."""
+    endpoints = oidc.endpoints_of(provider)
     scope = {"scope": " ".join(provider.scopes)} if provider.preset == "entra" else {}
     with transport.reaching(endpoints.token_url), _client(provider, endpoints) as client:
         answer = client.refresh_token(
@@ -70,12 +73,11 @@ def _client(provider: Provider, endpoints: oidc.Endpoints) -> Any:
         provider.client_id,
         provider.client_secret,
         token_endpoint_auth_method=endpoints.auth_method,
-        redirect_uri=get_config().endpoint("callback"),
         code_challenge_method="S256",
-        **transport.client_options(),
+        **transport.client_options(timeout=30),
     )
     for hook in ("access_token_response", "refresh_token_response"):
-        client.register_compliance_hook(hook, _normalise)
+        client.register_compliance_hook(hook, partial(_normalise, provider))
     return client
 
 
@@ -86,16 +88,18 @@ def _auth(provider: Provider, endpoints: oidc.Endpoints) -> httpx2.Auth | None:
     return httpx2.BasicAuth(quote(provider.client_id, ""), quote(provider.client_secret, ""))
 
 
-def _normalise(response: httpx2.Response) -> httpx2.Response:
+def _normalise(provider: Provider, response: httpx2.Response) -> httpx2.Response:
     """The body decides, not the status: GitHub and Slack refuse with 200, Auth0 with 403."""
     whole, status = transport.fields_of(response), response.status_code
     error = str(whole.get("error") or "")
     # The provider's free text may quote a token, so only a plain code is repeated.
     summary = f"HTTP {status} {error if re.fullmatch(r'[a-z_]{1,40}', error) else ''}"
-    if error in _FINAL_ERRORS and status != 429 and status < 500:
+    if error in (*_FINAL_ERRORS, *provider.final_errors) and status != 429 and status < 500:
         raise RefreshFailed(summary)
     user = whole.get("authed_user")  # Slack
     source = user if isinstance(user, dict) and user.get("access_token") else whole
+    if source.get("token_type") == "bot":
+        raise ProviderUnavailable("It gave the bot's token and none for the user. Check SCOPES.")
     tokens: dict[str, Any] = {
         name: value
         if isinstance(value := source.get(name), str) and _TOKEN.fullmatch(value)

@@ -7,7 +7,6 @@ from typing import Any
 import httpx2
 from asgiref.sync import sync_to_async
 from django import db
-from django.core.exceptions import ImproperlyConfigured
 from django.core.handlers.asgi import ASGIRequest
 from django.http import (
     HttpRequest,
@@ -18,14 +17,14 @@ from django.http import (
 )
 from django.views.decorators.debug import sensitive_variables
 
-from mcp_oauth.conf import get_config
+from mcp_oauth.conf import Resource
 from mcp_oauth.errors import Refusal, UpstreamError
 from mcp_oauth.http.body import read_body
 from mcp_oauth.http.responses import json_error
 from mcp_oauth.reasons import Reason
 from mcp_oauth.upstream import transport
 from mcp_oauth.upstream.results import Credential
-from mcp_oauth.upstream.service import credential_for
+from mcp_oauth.upstream.service import aget_valid_token
 
 # Lists of what may pass, so that nothing passes because we forgot it. Mcp-* passes too.
 _TO_BACKEND = {"accept", "content-type", "last-event-id", "traceparent", "tracestate"}
@@ -34,12 +33,9 @@ _TIMEOUT = httpx2.Timeout(300, connect=5)
 
 
 @sensitive_variables()
-async def forward(request: HttpRequest) -> HttpResponseBase:
-    """Public: a view to put behind `protect`. Nothing in the request has a say in the URL."""
+async def forward(request: HttpRequest, resource: Resource) -> HttpResponseBase:
+    """Nothing in the request has a say in the URL."""
     auth = vars(request)["auth"]
-    resource = get_config().resource(auth.resource)
-    if resource is None or not resource.backend:
-        raise ImproperlyConfigured(f"The resource {auth.resource} has no BACKEND.")
     can_stream = isinstance(request, ASGIRequest)
     # MCP lets a server decline the standing GET stream, which would hold a WSGI worker for ever.
     methods = ["POST", "DELETE", "GET"] if can_stream else ["POST", "DELETE"]
@@ -56,30 +52,34 @@ async def forward(request: HttpRequest) -> HttpResponseBase:
             httpx2.AsyncClient(verify=transport.tls_context(), timeout=_TIMEOUT, trust_env=False)
         )
         try:
-            credential = await _credential(auth) if resource.upstream else None
+            credential = await aget_valid_token(auth) if resource.upstream else None
             answer = await _send(client, request, resource.backend, body, credential)
             if answer.status_code == 401 and credential:
                 await answer.aclose()
-                credential = await _credential(auth, rejected=credential)
+                credential = await aget_valid_token(auth, rejected=credential)
                 answer = await _send(client, request, resource.backend, body, credential)
             stack.push_async_callback(answer.aclose)
             # The backend's challenge or redirect would send the client, and its token, astray.
-            if answer.status_code == 401 or 300 <= answer.status_code < 400:
+            if answer.status_code == 401 or answer.status_code // 100 not in (2, 4, 5):
                 raise UpstreamError(Reason.BACKEND_FAILED, f"HTTP {answer.status_code}")
             headers = _passing(answer.headers, _FROM_BACKEND)
-            if not can_stream:
+            # Anything else is read whole, so that an answer that was cut off is not passed as good.
+            if not (can_stream and "text/event-stream" in answer.headers.get("Content-Type", "")):
                 return HttpResponse(
                     await answer.aread(), status=answer.status_code, headers=headers
                 )
         except httpx2.HTTPError as error:
             raise UpstreamError(Reason.BACKEND_FAILED, type(error).__name__) from None
-        await sync_to_async(db.close_old_connections)()  # A stream may last for hours.
         headers["X-Accel-Buffering"] = "no"  # nginx would hold events back.
         relay = _relay(answer, stack.pop_all())
         return StreamingHttpResponse(relay, status=answer.status_code, headers=headers)
 
 
-_credential = sync_to_async(credential_for)
+def _release_connections() -> None:
+    """A tool may take minutes, and a stream hours."""
+    for connection in db.connections.all(initialized_only=True):
+        if not connection.in_atomic_block:
+            connection.close()
 
 
 async def _send(
@@ -92,6 +92,8 @@ async def _send(
     headers = {**_passing(request.headers, _TO_BACKEND), "Accept-Encoding": "identity"}
     if credential:
         headers["Authorization"] = f"Bearer {credential.bearer_token}"
+    if isinstance(request, ASGIRequest):
+        await sync_to_async(_release_connections)()
     client.cookies.clear()
     outgoing = client.build_request(str(request.method), url, headers=headers, content=body)
     return await client.send(outgoing, stream=True)

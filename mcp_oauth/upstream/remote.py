@@ -1,8 +1,10 @@
 """Public: upstream tokens for an MCP server in another process. Needs no Django settings."""
 
 from collections.abc import Mapping
+from hashlib import sha256
 from typing import Any
 from urllib.parse import quote
+from uuid import UUID
 
 import httpx2
 from asgiref.sync import sync_to_async
@@ -37,23 +39,32 @@ class RemoteTokens:
         self._url = f"{site_url.rstrip('/')}/internal/upstream-tokens/"
         self._auth = httpx2.BasicAuth(quote(client_id, ""), quote(client_secret, ""))
 
-    def get_valid_token(self, auth: Any) -> Credential:
+    def get_valid_token(self, auth: Any, *, rejected: Credential | None = None) -> Credential:
         """`auth` is a verified token's claims, an object with `claims` or `tsid`, or the tsid."""
-        claims = getattr(auth, "claims", auth)
-        tsid = claims.get("tsid") if isinstance(claims, Mapping) else getattr(auth, "tsid", auth)
-        if not tsid:
-            raise SessionNotFound("The token has no tsid.")
-        options = transport.client_options()
-        options.update(timeout=_TIMEOUT_SECONDS, auth=self._auth)
-        with transport.reaching(self._url), httpx2.Client(**options) as client:
-            response = client.post(self._url + quote(str(tsid), safe=""))
+        url = f"{self._url}{_tsid_of(auth)}"
+        refused = rejected and sha256(rejected.bearer_token.encode()).hexdigest()
+        options = transport.client_options(_TIMEOUT_SECONDS)
+        with transport.reaching(self._url), httpx2.Client(auth=self._auth, **options) as client:
+            response = client.post(url, data={"rejected_sha256": refused or ""})
         body = transport.fields_of(response)
         if response.status_code == 200 and isinstance(body.get("access_token"), str):
             return Credential(body["access_token"])
         raise _error(response.status_code, str(body.get("error")))
 
-    async def aget_valid_token(self, auth: Any) -> Credential:
-        return await sync_to_async(self.get_valid_token, thread_sensitive=False)(auth)
+    async def aget_valid_token(
+        self, auth: Any, *, rejected: Credential | None = None
+    ) -> Credential:
+        get = sync_to_async(self.get_valid_token, thread_sensitive=False)
+        return await get(auth, rejected=rejected)
+
+
+def _tsid_of(auth: Any) -> UUID:
+    claims = getattr(auth, "claims", auth)
+    tsid = claims.get("tsid") if isinstance(claims, Mapping) else getattr(auth, "tsid", auth)
+    try:
+        return UUID(str(tsid))
+    except ValueError:  # Not quoted: it may be a bearer token.
+        raise TypeError("Pass the claims of a token that has a tsid, or the tsid itself.") from None
 
 
 def _error(status: int, code: str) -> UpstreamError:

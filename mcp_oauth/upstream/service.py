@@ -13,7 +13,10 @@ from django.utils import timezone
 from django.views.decorators.debug import sensitive_variables
 
 from mcp_oauth.conf import Provider, get_config
+from mcp_oauth.encryption import digest
 from mcp_oauth.models import Client, UpstreamSession, apart, database
+from mcp_oauth.models.upstream import SessionQuerySet
+from mcp_oauth.reasons import Reason
 from mcp_oauth.upstream import lifetime, renewal, vault
 from mcp_oauth.upstream.results import (
     Credential,
@@ -28,60 +31,59 @@ MARGIN = timedelta(seconds=30)
 AHEAD_OF_TIME = timedelta(minutes=5)
 
 
-def get_valid_token(auth: Any) -> Credential:
-    """Public. `auth` is `request.auth`. Raises an UpstreamError, which `protect` answers for."""
-    return credential_for(auth)
-
-
-async def aget_valid_token(auth: Any) -> Credential:
-    """Public. `get_valid_token` for async code."""
-    return await sync_to_async(credential_for)(auth)
-
-
 @sensitive_variables()
-def credential_for(auth: Any, rejected: Credential | None = None) -> Credential:
-    """`rejected` forces a refresh, unless someone has replaced that token already."""
+def get_valid_token(auth: Any, *, rejected: Credential | None = None) -> Credential:
+    """Public. `auth` is `request.auth`. Raises an UpstreamError, which `protect` answers for.
+
+    Pass a credential that the provider's API refused as `rejected`, to have it replaced.
+    """
     resource = get_config().resource(auth.resource)
     if resource is None or resource.upstream is None:
         raise ImproperlyConfigured(f"The resource {auth.resource} has no UPSTREAM.")
+    refused = digest(rejected.bearer_token) if rejected else None
     try:
-        return _valid(auth.family_id, resource.upstream, rejected)
+        return _valid(
+            auth.family_id, resource.upstream, refused, bool(refused) or auth._may_refresh
+        )
     except SessionEnded as error:
         auth._ended = error
         raise
     except db.Error as error:
-        raise ProviderUnavailable(f"Our database: {type(error).__name__}") from error
+        raise UpstreamError(Reason.DATABASE_UNAVAILABLE, type(error).__name__) from error
 
 
-def token_for_server(client: Client, tsid: UUID) -> Credential:
+async def aget_valid_token(auth: Any, *, rejected: Credential | None = None) -> Credential:
+    """Public. `get_valid_token` for async code."""
+    return await sync_to_async(get_valid_token)(auth, rejected=rejected)
+
+
+def token_for_server(client: Client, tsid: UUID, rejected_digest: str | None) -> Credential:
     """A session of someone else's resource looks like none at all."""
-    sessions = UpstreamSession.objects.filter(
-        pk=tsid, family__revoked_at=None, client__disabled=False
-    )
-    session = sessions.select_related("family", "user").first()
+    session = _of_live_families().filter(pk=tsid).select_related("family", "user").first()
     if session is None or session.family is None or not session.user.is_active:
         raise SessionNotFound()
     resource = get_config().resource(session.family.resource)
     if not (resource and resource.upstream and client.is_bound_to(resource)):
         raise SessionNotFound()
-    return _valid(session.family.pk, resource.upstream)
+    return _valid(session.family.pk, resource.upstream, rejected_digest)
 
 
 def before_transaction(auth: Any) -> None:
     """SQLite has one writer, so once the view's transaction is open we cannot commit beside it."""
     if db.connections[database()].vendor == "sqlite":
         with suppress(ProviderUnavailable, ImproperlyConfigured):
-            credential_for(auth)
+            get_valid_token(auth)
+        auth._may_refresh = False
 
 
 def renew_ahead() -> Iterator[UpstreamError | None]:
     """Refresh the sessions in use that are about to expire. This is not activity."""
-    due = UpstreamSession.objects.in_use().filter(
-        has_refresh_token=True, expires_at__lte=timezone.now() + AHEAD_OF_TIME
-    )
-    for pk in list(due.exclude(family=None).values_list("pk", flat=True)):
+    due = _of_live_families().in_use().filter(has_refresh_token=True)
+    due = due.filter(expires_at__lte=timezone.now() + AHEAD_OF_TIME)
+    for pk in list(due.values_list("pk", flat=True)):
         session = due.filter(pk=pk).first()  # A request may have seen to it by now.
-        if session and (provider := get_config().upstreams.get(session.provider)):
+        provider = session and get_config().upstreams.get(session.provider)
+        if session and provider and session.user.is_active:
             try:
                 problem = renewal.renew(session, provider).last_error
                 yield ProviderUnavailable(problem) if problem else None
@@ -89,38 +91,42 @@ def renew_ahead() -> Iterator[UpstreamError | None]:
                 yield error
 
 
-def _valid(family_id: UUID, provider: Provider, rejected: Credential | None = None) -> Credential:
-    sessions = UpstreamSession.objects.in_use().filter(provider=provider.name)
+def _of_live_families() -> SessionQuerySet:
+    return UpstreamSession.objects.filter(
+        family__revoked_at=None, family__expires_at__gt=timezone.now(), client__disabled=False
+    )
+
+
+def _valid(
+    family_id: UUID, provider: Provider, rejected_digest: str | None, may_refresh: bool = True
+) -> Credential:
     try:
-        session = sessions.filter(family=family_id).first()
-        if session is None:
-            raise SessionNotFound()
-        lifetime.note_activity(session)
-        return _from(session, provider, rejected)
+        session = lifetime.use(family_id, provider)
+        credential = _usable(session, rejected_digest)
+        if not (credential or session.has_refresh_token):
+            raise NoRefreshToken()
+        if may_refresh and _is_due(session, credential):
+            try:
+                session = apart(renewal.renew, session, provider)
+            except ProviderUnavailable as error:
+                session.last_error = error.detail
+            credential = _usable(session, rejected_digest)
     except SessionEnded as error:
         lifetime.end(family_id, error)
         raise
+    if credential is None:
+        raise ProviderUnavailable(session.last_error or "No usable token could be had just now.")
+    return credential
 
 
-def _from(session: UpstreamSession, provider: Provider, rejected: Credential | None) -> Credential:
-    def usable(session: UpstreamSession) -> Credential | None:
-        credential = Credential(vault.read(session).access_token)
-        return None if session.expires_within(timedelta()) or credential == rejected else credential
+def _usable(session: UpstreamSession, rejected_digest: str | None) -> Credential | None:
+    token = vault.read(session).access_token
+    is_spent = session.expires_within(timedelta()) or digest(token) == rejected_digest
+    return None if is_spent else Credential(token)
 
-    current = usable(session)
-    if current and not (session.has_refresh_token and session.expires_within(MARGIN)):
-        return current
-    if not session.has_refresh_token:
-        raise NoRefreshToken()
+
+def _is_due(session: UpstreamSession, current: Credential | None) -> bool:
     is_paused = session.retry_at is not None and timezone.now() < session.retry_at
-    if is_paused and (current or session.last_error):
-        return current or _unavailable(session)
-    try:
-        session = apart(renewal.renew, session, provider)
-    except ProviderUnavailable as error:
-        session.last_error = error.detail
-    return usable(session) or _unavailable(session)
-
-
-def _unavailable(session: UpstreamSession) -> Credential:
-    raise ProviderUnavailable(session.last_error or "The new token is no better than the old.")
+    if current:
+        return session.has_refresh_token and session.expires_within(MARGIN) and not is_paused
+    return not (is_paused and session.last_error)

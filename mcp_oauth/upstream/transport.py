@@ -13,7 +13,7 @@ import httpx2
 
 from mcp_oauth.upstream.results import ProviderUnavailable
 
-TIMEOUT_SECONDS = 8
+_BODY_SECONDS = 60
 _MAX_BYTES = 1024 * 1024
 
 
@@ -23,23 +23,23 @@ def tls_context() -> ssl.SSLContext:
     return httpx2.create_ssl_context()
 
 
-def client_options() -> dict[str, Any]:
+def client_options(timeout: float = 10) -> dict[str, Any]:
     return {
         "verify": tls_context(),
-        "timeout": httpx2.Timeout(TIMEOUT_SECONDS, connect=4),
+        "timeout": httpx2.Timeout(timeout, connect=4),
         "headers": {"Accept": "application/json", "Accept-Encoding": "identity"},
         "event_hooks": {"response": [_bound]},
     }
 
 
 class _Bounded(httpx2.SyncByteStream):
-    """The time-out is for each read, so by itself it lets a trickle outlast a refresh's lease."""
+    """The time-out is for each read, so by itself it would let a trickle go on for ever."""
 
     def __init__(self, stream: Any) -> None:
         self.stream = stream
 
     def __iter__(self) -> Iterator[bytes]:
-        deadline, size = time.monotonic() + TIMEOUT_SECONDS / 2, 0
+        deadline, size = time.monotonic() + _BODY_SECONDS, 0
         for chunk in self.stream:
             size += len(chunk)
             if size > _MAX_BYTES or time.monotonic() > deadline:

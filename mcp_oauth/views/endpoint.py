@@ -30,11 +30,11 @@ def endpoint(method: str) -> Callable[[View], View]:
         def answer(request: HttpRequest, **kwargs: Any) -> HttpResponse:
             if request.method == "OPTIONS":
                 return responses.preflight(request, methods)
+            if method == "POST":
+                require_https(request)
             if request.method not in allowed:
                 body = malformed(f"Use {method}.").wire
                 return JsonResponse(body, status=405, headers={"Allow": methods})
-            if method == "POST":
-                require_https(request)
             with responses.outage_as_refusal():
                 return view(request, **kwargs)
 

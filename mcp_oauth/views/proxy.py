@@ -1,10 +1,12 @@
 """The route of each resource that has a BACKEND."""
 
-from django.http import HttpRequest, HttpResponseBase
+from django.http import Http404, HttpRequest, HttpResponseBase
 from django.urls import get_script_prefix
+from django.views.decorators.csrf import csrf_exempt
 
 from mcp_oauth import conf
-from mcp_oauth.guard import protect
+from mcp_oauth.guard import audience, protect
+from mcp_oauth.http.responses import stand_alone
 
 
 class BackendPath:
@@ -13,7 +15,7 @@ class BackendPath:
     regex = ".*"
 
     def to_python(self, value: str) -> str:
-        path = (get_script_prefix() + value).rstrip("/")
+        path = (get_script_prefix() + value).removesuffix("/")
         resources = () if conf.problems() else conf.get_config().resources
         if not any(each.backend and each.path == path for each in resources):
             raise ValueError(value)
@@ -23,8 +25,16 @@ class BackendPath:
         return value
 
 
-@protect
+@stand_alone
+@csrf_exempt
 async def proxy(request: HttpRequest, path: str) -> HttpResponseBase:
     from mcp_oauth.upstream.proxy import forward
 
-    return await forward(request)
+    resource = audience.of_request(request)
+    if not resource.backend:  # Another host's resource at the same path.
+        raise Http404
+    guard = protect(
+        resource=resource.url, scopes=resource.needed_scopes, tools=resource.tool_scopes
+    )
+    response: HttpResponseBase = await guard(forward)(request, resource)
+    return response

@@ -17,11 +17,13 @@ def upstream_tokens(request: HttpRequest, tsid: str) -> HttpResponse:
         return JsonResponse({"error": "not_found"}, status=404)
     from mcp_oauth.upstream.service import token_for_server
 
-    client = resource_server(request, Params.from_body(request))
+    params = Params.from_body(request)
+    client = resource_server(request, params)
     if not client.can_fetch_upstream_tokens:
         raise Refusal(Reason.ENDPOINT_NOT_ALLOWED, "Upstream tokens").about(client.client_id)
     try:
         session_id = UUID(tsid)
     except ValueError:
         raise Refusal(Reason.UPSTREAM_NO_SESSION) from None
-    return JsonResponse({"access_token": token_for_server(client, session_id).bearer_token})
+    credential = token_for_server(client, session_id, params.get("rejected_sha256"))
+    return JsonResponse({"access_token": credential.bearer_token})

@@ -3,11 +3,11 @@ import re
 import pytest
 from django.contrib.admin.models import LogEntry
 
-from mcp_oauth.models import Client, SigningKey, Token, TokenFamily
+from mcp_oauth.models import AuditEvent, Client, SigningKey, Token, TokenFamily
 from tests.console.conftest import ADMIN
 from tests.support.factories import UserFactory, staff
 from tests.support.http import CALLBACK, ISSUER, App, error, ok
-from tests.support.records import database_dump, family_of, kid_of, row_of
+from tests.support.records import command, database_dump, family_of, kid_of, row_of
 
 VIEW = ("view_tokenfamily", "view_token", "view_client", "view_signingkey", "view_auditevent")
 NEW_CLIENT = {
@@ -86,7 +86,9 @@ def test_a_clients_life(site, user, operator):
     assert "self-declared" not in app.visit(user).text
     tokens = app.connect(user)
 
-    rotated = shown_secret(operator.submit(operator.get(f"{url}/rotate-secret/")))
+    question = operator.get(f"{url}/rotate-secret/")
+    rotated = shown_secret(operator.submit(question))
+    assert operator.submit(question).status_code == 302  # A reload does not rotate again.
     assert error(app.refresh(tokens)) == (401, "invalid_client")
     app.secret = rotated
     assert rotated not in database_dump()
@@ -117,6 +119,9 @@ def test_editing_a_self_registered_client_changes_only_policy(app, tokens, opera
         ({"client_id": "a b"}, "no blanks"),
         ({"auth_method": "private_key_jwt"}, "Give a JWKS"),
         ({"auth_method": "none", "grant_types": "client_credentials"}, "needs a secret"),
+        ({"client_id": "1", "grant_types": "client_credentials"}, "taken for a user"),
+        ({"jwks": '{"keys": [{"d": "private"}]}'}, "private key"),
+        ({"jwks": "NaN"}, "Give a JWKS"),
         ({"can_introspect": "on"}, "Name the resources"),
         ({"access_token_seconds": "0"}, "greater than or equal to 1"),
     ],
@@ -129,8 +134,13 @@ def test_a_bad_client_is_not_saved(operator, changes, expected):
 
 def test_staff_cannot_act_as_others_through_a_client(site, superuser):
     browser = site.browser(staff("add_client", "change_client"))
-    browser.submit(browser.get(f"{ADMIN}/client/add/"), **NEW_CLIENT, user=superuser.pk)
-    assert Client.objects.get().user is None
+    browser.submit(
+        browser.get(f"{ADMIN}/client/add/"),
+        **NEW_CLIENT,
+        user=superuser.pk,
+        can_fetch_upstream_tokens="on",
+    )
+    assert Client.objects.values_list("user", "can_fetch_upstream_tokens").get() == (None, False)
     Client.objects.update(user=superuser)
     assert (
         browser.get(f"{ADMIN}/client/{Client.objects.get().pk}/rotate-secret/").status_code == 404
@@ -166,3 +176,20 @@ def test_deleting_a_user_or_client(site, app, user, tokens, what):
     assert browser.submit(browser.get(f"/admin/{path}/delete/")).status_code == 302
     assert not Token.objects.exists()
     assert not site.accepts(tokens)
+
+
+def test_a_limit_that_left_the_settings_keeps_its_box(operator, configure):
+    command("mcp_clients", "setup", "--resource", f"{ISSUER}/other/")
+    configure(RESOURCES=[f"{ISSUER}/mcp"])
+    form = operator.get(f"{ADMIN}/client/{Client.objects.get().pk}/change/")
+    assert re.search(rf'value="{ISSUER}/other"[^>]* checked', form.text)
+    assert (
+        operator.submit(form, **NEW_CLIENT, allowed_resources=f"{ISSUER}/other").status_code == 302
+    )
+    assert AuditEvent.objects.latest("pk").reason == "client_changed"
+
+
+def test_a_selection_that_is_no_key(operator, tokens):
+    listing = operator.get(f"{ADMIN}/tokenfamily/")
+    chosen = {"action": "revoke_selected", "index": "0", "_selected_action": "x"}
+    assert operator.submit(listing, **chosen).status_code == 400

@@ -69,7 +69,8 @@ def dropping_authorization(environ, start, django):
 def test_a_healthy_site(serve):
     command("reap_tokens")
     with serve():
-        report = command("mcp_doctor")
+        command("mcp_doctor")
+        report = command("mcp_doctor")  # The first run's probes are not among the refusals.
     assert report.count("\n  ok  ") == 11
     assert "warn" not in report
 
@@ -84,7 +85,7 @@ def test_a_healthy_site(serve):
         (answering("/.well-known/", "404 Not Found"), "Resource metadata"),
         (answering("/.well-known/oauth-auth", "200 OK", body=b'{"issuer": "\\u001b"}'), "Issuer"),
         (answering("/.well-known/jwks", "200 OK", body=b'{"keys": []}'), "JWKS"),
-        (answering("/", "405 Not Allowed", method="OPTIONS"), "CORS"),
+        (answering("/oauth/", "405 Not Allowed", method="OPTIONS"), "CORS"),
         (dropping_authorization, "Authorization header"),
     ],
 )
@@ -133,3 +134,9 @@ def test_what_the_records_show(serve, user, settings):
         assert "REFRESH_GRACE_SECONDS" in report
         settings.SECRET_KEY = "another-" * 8
         assert "SECRET_KEY_FALLBACKS" in diagnosis()
+
+
+def test_no_login_page(serve, settings):
+    settings.LOGIN_URL = "/nowhere/"
+    with serve():
+        assert "LOGIN_URL" in diagnosis()

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import pytest
 from django.core.checks import run_checks
 from django.core.exceptions import ImproperlyConfigured
@@ -5,6 +8,7 @@ from django.urls import include, path
 
 from mcp_oauth.conf import get_config
 from tests.support.http import ISSUER
+from tests.support.servers import ROOT
 
 urlpatterns = [path("auth/", include("mcp_oauth.urls"))]
 PROVIDER = {"CLIENT_ID": "id", "CLIENT_SECRET": "hush", "PRESET": "github"}
@@ -42,6 +46,8 @@ def test_a_good_setup_is_silent():
         ({"RESOURCES": [{"URL": ISSUER, "SCOPE": []}]}, "Did you mean 'SCOPES'"),
         ({"RESOURCES": [{"URL": ISSUER, "UPSTREAM": "x"}]}, "UPSTREAMS"),
         ({"RESOURCES": [{"URL": ISSUER, "BACKEND": "ftp://x"}]}, "BACKEND"),
+        ({"RESOURCES": [{"URL": ISSUER, "REQUIRED_SCOPES": ["mcp"]}]}, "are for a BACKEND"),
+        ({"UPSTREAMS": {"p": {**PROVIDER, "TOKEN_URL": ISSUER}}}, "all of a preset's URLs"),
         ({"SCOPES": {"a b": ""}}, "bad name"),
         ({"DEFAULT_SCOPES": ["x"]}, "unknown scope 'x'"),
         ({"IMPLIED_SCOPES": {"mcp": ["x"]}}, "unknown scope 'x'"),
@@ -76,9 +82,8 @@ def test_no_setting_at_all(settings):
         ("LOGIN_URL", "/nowhere/", "W003"),
         ("SECURE_PROXY_SSL_HEADER", ("HTTP_X_FORWARDED_PROTO", "https"), "W007"),
         ("MIDDLEWARE", [], "W008"),
-        ("INSTALLED_APPS", ["django.contrib.auth", "django.contrib.contenttypes"], "E002"),
-        ("TEMPLATES", [], "E003"),
-        ("ROOT_URLCONF", "django.contrib.auth.urls", "E004"),
+        ("TEMPLATES", [], "E002"),
+        ("ROOT_URLCONF", "django.contrib.auth.urls", "E003"),
     ],
 )
 def test_the_project_around_us(settings, name, value, expected):
@@ -93,9 +98,16 @@ def test_the_project_around_us(settings, name, value, expected):
         ({"RESOURCES": [f"{ISSUER}/mcp", "https://other.test/mcp"]}, "W004"),
         ({"ACCESS_TOKEN_SECONDS": 0.5}, "W005"),
         ({"ISSUER": "http://localhost"}, "W006"),
-        ({"PINNED_DOCUMENTS": {"https://a.test/c": {}}}, "E006"),
+        ({"PINNED_DOCUMENTS": {"https://a.test/c": {}}}, "E005"),
     ],
 )
 def test_doubtful_settings(configure, changes, expected):
     configure(**changes)
     assert expected in messages(include_deployment_checks=True)
+
+
+def test_dot_is_not_installed():
+    script = "import django.conf as c, django; c.settings.configure(INSTALLED_APPS=['mcp_oauth'])"
+    command = [sys.executable, "-c", f"{script}; django.setup()"]
+    printed = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stderr
+    assert "needs 'oauth2_provider' in INSTALLED_APPS" in printed

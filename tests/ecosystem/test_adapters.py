@@ -8,7 +8,7 @@ from asgiref.sync import iscoroutinefunction
 from django.urls import include, path
 from django_stateless_mcp import mcp_view
 from mcp.server.mcpserver import MCPServer
-from oauth2_provider.contrib.rest_framework import TokenHasScope
+from oauth2_provider.contrib.rest_framework import IsAuthenticatedOrTokenHasScope, TokenHasScope
 from rest_framework.authentication import SessionAuthentication
 from rest_framework.response import Response
 from rest_framework.views import APIView
@@ -39,6 +39,8 @@ with_sessions = [drf.BearerAuthentication, SessionAuthentication]
 urlpatterns = [
     path("mcp/drf", View.as_view()),
     path("mcp/mixed", View.as_view(authentication_classes=with_sessions, permission_classes=[])),
+    path("mcp/either", View.as_view(permission_classes=[IsAuthenticatedOrTokenHasScope])),
+    path("no-resource", View.as_view(authentication_classes=with_sessions)),
     path("", include("tests.site.urls")),
 ]
 pytestmark = pytest.mark.urls(__name__)
@@ -46,12 +48,14 @@ pytestmark = pytest.mark.urls(__name__)
 
 def test_dots_permission_class(site, app, user, tokens):
     assert site.call(tokens, "/mcp/drf").status_code == 403
+    assert site.call(tokens, "/mcp/either").status_code == 403
     assert ok(site.call(app.connect(user, scope="write"), "/mcp/drf")) == {"user": user.username}
     assert site.http.post("/mcp/drf").headers["WWW-Authenticate"].endswith('scope="write"')
 
 
 def test_drf_beside_other_authentication(site, user):
     assert ok(site.http.post("/mcp/mixed")) == {"user": ""}
+    assert site.http.post("/no-resource").status_code == 401
     assert site.call("unknown", "/mcp/mixed").status_code == 401
 
 

@@ -4,6 +4,7 @@ import base64
 import json
 from urllib.parse import urlencode
 
+import httpx2
 import jwt
 import pytest
 from hypothesis import HealthCheck, example, given, settings
@@ -14,8 +15,10 @@ from mcp_oauth.clients import redirects
 from mcp_oauth.models import Counter
 from tests.clients.keys import KEY, assertion
 from tests.support.http import CALLBACK, ISSUER, VERIFIER, App, query
+from tests.support.http import given as present
 from tests.support.records import command
 from tests.survival import rounds
+from tests.upstream.provider import Provider
 
 fuzz = settings(
     max_examples=rounds(40, 2000),
@@ -185,3 +188,24 @@ def test_uri_normalisers(uri):
         assert uri.isprintable()
         assert not set(uri) & set('\\# "<>')
         assert uris.is_loopback(uri) or not uri.lower().startswith("http:")
+
+
+def test_a_providers_answers(site, app, user, configure):
+    with Provider() as provider:
+        fields = ["access_token", "refresh_token", "id_token", "expires_in", "authed_user", "error"]
+        listed = ["issuer", "token_endpoint_auth_methods_supported"]
+
+        @settings(fuzz, max_examples=rounds(20, 300))
+        @given(mutated(dict.fromkeys(fields), JSON), mutated(dict.fromkeys(listed), JSON), TEXT)
+        def send(answer, discovery, iss):
+            provider.shape = lambda tokens, is_refresh: tokens | present(answer)
+            provider.discovery = present(discovery)
+            resources = [{"URL": f"{ISSUER}/mcp", "UPSTREAM": "acme"}]
+            configure(UPSTREAMS={"acme": provider.settings(oidc=True)}, RESOURCES=resources)
+            browser = site.browser(user)
+            onward = browser.approve(app.authorize_url())
+            if onward.startswith(provider.url):
+                back = httpx2.get(onward, trust_env=False).headers["Location"]
+                check(browser.get(f"{back}&{encoded({'iss': iss[:100]})}"))
+
+        send()

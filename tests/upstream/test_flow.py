@@ -82,6 +82,7 @@ def test_an_outage_while_signing_in(app, user, provider):
             {"exp": 1},
             {"sub": None},
             {"aud": ["site", "other"], "azp": "other"},
+            {"aud": ["site", "other"]},
             "forged",
             "absent",
         ),
@@ -182,3 +183,10 @@ def test_a_family_from_before_the_provider_was_configured(site, app, user, confi
 
 def test_token_for(site, user):
     assert upstream_token(site, token_for(user, upstream_token="fake")) == "fake"
+
+
+def test_a_plain_provider_beside_another(site, app, user, provider, configure):
+    configure(UPSTREAMS={"acme": provider.settings(), "second": provider.settings()})
+    browser = site.browser(user)
+    assert "error" in query(browser.get(f"{to_callback(browser, app)}&iss=https://other.test"))
+    assert "code" in query(browser.get(f"{to_callback(browser, app)}&iss={provider.url}/x"))

@@ -105,3 +105,24 @@ def test_events_stream_under_asgi(user, backend, provider):
             assert next(lines) == "data: first"
             first_has_arrived.set()
             assert list(lines) == ["data: True"]
+
+
+def test_scopes_hold_under_every_spelling(site, app, user, backend, configure):
+    scopes = {"REQUIRED_SCOPES": ["write"], "TOOL_SCOPES": {"erase": ["admin"]}}
+    configure(RESOURCES=[{"URL": f"{ISSUER}/mcp", "BACKEND": backend.url, **scopes}])
+    reader, writer = app.connect(user), app.connect(user, scope="write")
+    assert [site.call(reader, f"/mcp{end}").status_code for end in ("", "/", "//")] == [
+        403,
+        403,
+        404,
+    ]
+    erase = {"method": "tools/call", "params": {"name": "erase"}}
+    assert site.call(writer, "/mcp", json=erase).status_code == 403
+    assert backend.requests == []
+    ok(site.call(writer, "/mcp"))
+
+
+@pytest.mark.parametrize("answer", [(999, {}, {}), (200, '{"res', {"Content-Length": "100"})])
+def test_a_broken_answer(site, app, user, backend, answer):
+    backend.respond = lambda request: answer
+    assert site.call(link(app, user), "/mcp").status_code == 502

@@ -9,7 +9,7 @@ import pytest
 from django.utils import timezone
 
 from mcp_oauth import upstream
-from mcp_oauth.models import UpstreamSession
+from mcp_oauth.models import TokenFamily, UpstreamSession
 from mcp_oauth.upstream.remote import RemoteTokens
 from tests.support.http import ISSUER, App, error, ok
 from tests.support.records import claims_of, command
@@ -35,6 +35,8 @@ def test_who_may_ask(site, app, linked, configure):
     assert error(elsewhere.post(url)) == (404, "session_not_found")
     assert error(allowed.post("/internal/upstream-tokens/nonsense")) == (404, "session_not_found")
     assert site.accepts(linked)
+    TokenFamily.objects.update(expires_at=timezone.now())
+    assert error(allowed.post(url)) == (404, "session_not_found")
 
 
 @pytest.mark.parametrize(
@@ -54,13 +56,20 @@ def test_errors(
     remote = RemoteTokens(live_server.url, allowed.client_id, allowed.secret)
     assert remote.get_valid_token(first).bearer_token == "upstream-access-1"
     assert asyncio.run(remote.aget_valid_token(second["tsid"])).bearer_token == "upstream-access-2"
+    rejected = upstream.Credential("upstream-access-1")
+    for _ in range(2):
+        assert remote.get_valid_token(first, rejected=rejected).bearer_token == "upstream-access-3"
+    with pytest.raises(TypeError, match="tsid"):
+        remote.get_valid_token("a-bearer-token")
     with pytest.raises(upstream.SessionNotFound):
         remote.get_valid_token(uuid.uuid4())
     with pytest.raises(upstream.ProviderUnavailable, match="invalid_client"):
         RemoteTokens(live_server.url, allowed.client_id, "wrong").get_valid_token(first)
 
     provider.failure = failure
-    UpstreamSession.objects.update(expires_at=timezone.now(), has_refresh_token=bool(failure))
+    UpstreamSession.objects.update(
+        expires_at=timezone.now(), has_refresh_token=bool(failure), retry_at=None
+    )
     assert error(allowed.post(f"/internal/upstream-tokens/{first['tsid']}")) == wire
     with pytest.raises(raised):
         remote.get_valid_token(second)

@@ -1,19 +1,23 @@
 import threading
+from datetime import timedelta
 
 import pytest
 from django.core.management import CommandError
-from django.db import connection
+from django.db import OperationalError, connection
+from django.db.backends.utils import CursorWrapper
 from django.http import JsonResponse
 from django.urls import include, path
+from django.utils import timezone
 from rest_framework.views import APIView
 
 from mcp_oauth.contrib.drf import BearerAuthentication
 from mcp_oauth.guard import protect
 from mcp_oauth.models import UpstreamSession
-from mcp_oauth.upstream import UpstreamError, get_valid_token, transport
+from mcp_oauth.upstream import UpstreamError, get_valid_token, renewal
 from project.notes.models import Note
 from tests.support.http import error, ok
 from tests.support.records import command, family_of
+from tests.support.servers import wait_for
 from tests.upstream.conftest import answer_to_client, link, upstream_token
 
 
@@ -112,15 +116,59 @@ def test_an_outage(site, app, linked, provider, advance):
     assert upstream_token(site, ok(app.refresh(linked))) == "upstream-access-2"
 
 
-def test_a_slow_provider(site, linked, provider, advance, monkeypatch):
-    monkeypatch.setattr(transport, "TIMEOUT_SECONDS", 0.2)
-    provider.on_refresh = (done := threading.Event()).wait
+def test_a_slow_providers_answer_is_kept(site, linked, provider, advance, monkeypatch):
+    monkeypatch.setattr(renewal, "WAIT_SECONDS", 0.2)
+    monkeypatch.setattr(renewal, "LEASE", timedelta(seconds=0.4))
+    provider.on_refresh = (answer := threading.Event()).wait
     advance(hours=1)
     try:
         assert site.call(linked, "/mcp/upstream").status_code == 502
+        advance(seconds=20)
+        wait_for(lambda: UpstreamSession.objects.get().leased_until > timezone.now())
+        assert site.call(linked, "/mcp/upstream").status_code == 502
     finally:
-        done.set()
-    assert family_of(linked).revoked_at is None
+        answer.set()
+    wait_for(lambda: UpstreamSession.objects.get().refreshed_at)
+    assert upstream_token(site, linked) == "upstream-access-2"
+    assert len(provider.refreshes) == 1
+
+
+def test_a_rotated_token_outlasts_a_database_outage(site, linked, provider, advance, monkeypatch):
+    failures, execute = [], CursorWrapper._execute
+
+    def away(cursor, sql, *args):
+        if provider.refreshes and len(failures) < 8:
+            failures.append(sql)
+            raise OperationalError("the server has gone away")
+        return execute(cursor, sql, *args)
+
+    monkeypatch.setattr(CursorWrapper, "_execute", away)
+    advance(hours=1)
+    assert site.call(linked, "/mcp/upstream").status_code == 503
+    wait_for(lambda: len(failures) == 8)
+    assert upstream_token(site, linked) == "upstream-access-2"
+
+
+def test_a_token_that_comes_due_inside_the_transaction(site, linked, advance, monkeypatch):
+    monkeypatch.setitem(connection.settings_dict, "ATOMIC_REQUESTS", True)
+    monkeypatch.setattr(Note.objects, "create", lambda **note: advance(seconds=2))
+    advance(seconds=3569)
+    with pytest.raises(RuntimeError, match="on purpose"):
+        site.call(linked, "/mcp/upstream?fail")
+    assert upstream_token(site, linked) == "upstream-access-2"
+
+
+def test_a_providers_own_final_error(site, app, linked, provider, use_provider, advance):
+    use_provider(FINAL_ERRORS=["token_inactive"])
+    provider.failure = (401, {"error": "token_inactive"})
+    advance(hours=1)
+    assert_ended(app, linked, site.call(linked, "/mcp/upstream"))
+
+
+def test_the_guard_adds_one_query(site, linked, django_assert_num_queries):
+    ok(site.call(linked))
+    with django_assert_num_queries(2):
+        ok(site.call(linked))
 
 
 def test_a_rotated_token_is_kept_though_the_answer_is_useless(site, linked, provider, advance):

@@ -42,7 +42,7 @@ class Command(SubcommandsCommand):
             resource=resource,
             scopes=options["scope"] or (),
             expires=timezone.now() + timedelta(days=days) if days else None,
-            existing=from_environment(from_env) if from_env else None,
+            existing=None if from_env is None else from_environment(from_env),
         )
         return {**_describe(key.row.family), **({} if from_env else {"key": key.value})}
 

@@ -56,7 +56,7 @@ class Command(SubcommandsCommand):
     def do_list(self, **options: Any) -> list[Record]:
         """Show every client."""
         columns = ("client_id", "name", "source", "auth_method", "disabled", "last_used_at")
-        described = map(_describe, Client.objects.order_by("pk").iterator())
+        described = map(_describe, Client.objects.select_related("user").order_by("pk").iterator())
         return [{name: each[name] for name in columns} for each in described]
 
     def do_status(self, id: str | None, client_id: str | None, **options: Any) -> Record:
@@ -112,9 +112,13 @@ def _apply(client: Client, options: dict[str, Any]) -> None:
         client.auth_method = Client.AuthMethod.NONE
     elif options["jwks_uri"]:
         client.auth_method = Client.AuthMethod.PRIVATE_KEY_JWT
+    elif options["rotate_secret"] and not client.uses_secret:
+        raise CommandError("That client has no secret to rotate.")
     elif any(ways):
         client.auth_method = Client.AuthMethod.SECRET_BASIC
         chosen = options["secret_env"] and from_environment(options["secret_env"])
+        if chosen and len(chosen) < 8:
+            raise CommandError("A secret needs 8 characters or more.")
         client.client_secret = make_password(chosen) if chosen else ""
 
 
@@ -135,6 +139,10 @@ def _describe(client: Client) -> Record:
         "grant_types": client.grant_types,
         "redirect_uris": client.redirect_uris.split(),
         "resources": client.allowed_resources,
+        "scopes": client.allowed_scopes,
+        "user": client.user and client.user.get_username(),
+        "can_introspect": client.can_introspect,
+        "can_fetch_upstream_tokens": client.can_fetch_upstream_tokens,
         "disabled": client.disabled,
         "last_used_at": client.last_used_at,
     }

@@ -1,3 +1,4 @@
+from pathlib import Path
 from typing import Any
 
 from django.core.management import BaseCommand, CommandError, CommandParser
@@ -15,7 +16,8 @@ class Command(BaseCommand):
         parser.add_argument("--ca-bundle", metavar="FILE", help="Trust these certificates.")
 
     def handle(self, *args: Any, url: str | None, ca_bundle: str | None, **options: Any) -> None:
-        # The site's own records first, before our probes add refusals to them.
+        if ca_bundle and not Path(ca_bundle).exists():
+            raise CommandError(f"There is no file {ca_bundle!r}.")
         failures = self._report("This installation", list(local.examine()))
         for each in [url] if url else [resource.url for resource in get_config().resources]:
             failures += self._report(each, list(remote.Walk(each, ca_bundle).run()))
