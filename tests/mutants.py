@@ -145,7 +145,7 @@ def failing_test(file, old, new, tests):
 
 if __name__ == "__main__":
     covering = sorted({f"tests/{mutant[-1]}" for mutant in MUTANTS.values()})
-    if subprocess.call([sys.executable, "-m", "pytest", "-qn2", *covering], cwd=ROOT):
+    if subprocess.call([sys.executable, "-m", "pytest", "-q", "-n2", *covering], cwd=ROOT):
         sys.exit("These tests fail as they are, so a failure would prove nothing.")
     with ThreadPoolExecutor(2) as pool:
         results = list(pool.map(lambda mutant: failing_test(*mutant), MUTANTS.values()))

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from django.core.exceptions import ImproperlyConfigured
 from django.http import HttpRequest, HttpResponse
 from django.utils import timezone
 from django.views.decorators.debug import sensitive_variables
@@ -13,11 +12,12 @@ from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.errors import Refusal, SessionEnded
 from mcp_oauth.guard import audience
 from mcp_oauth.guard.access import Access
+from mcp_oauth.guard.step_up import require_scopes
 from mcp_oauth.guard.tools import called_tools
 from mcp_oauth.http import responses
 from mcp_oauth.models import Token
 from mcp_oauth.reasons import Reason
-from mcp_oauth.scopes import names, with_implied
+from mcp_oauth.scopes import names
 from mcp_oauth.tokens import minting, sliding, verification
 
 
@@ -94,13 +94,10 @@ class Guard:
     def challenge(self, request: HttpRequest, refusal: Refusal) -> str:
         resource = self.resource_of(request)
         scopes = refusal.scopes or self.hint or resource.default_scopes
-        # RFC 6750 §3.1: no error code for a request that had no token.
-        error = (
-            "" if refusal.reason is Reason.TOKEN_MISSING else f'error="{refusal.reason.error}", '
-        )
-        return (
-            f'Bearer {error}resource_metadata="{resource.metadata_url}", scope="{" ".join(scopes)}"'
-        )
+        details = f'resource_metadata="{resource.metadata_url}", scope="{" ".join(scopes)}"'
+        if refusal.reason is Reason.TOKEN_MISSING:  # RFC 6750 §3.1: that is no error.
+            return f"Bearer {details}"
+        return f'Bearer error="{refusal.reason.error}", {details}'
 
 
 def accept(
@@ -117,26 +114,6 @@ def accept(
     fresh = sliding.slide(token, presented, can_hand_over=can_hand_over)
     access.expires_at = token.expires
     return access, fresh
-
-
-def require_scopes(access: Access, needed: Sequence[str]) -> None:
-    if access.allow_scopes(needed):
-        return
-    resource = audience.named(access.resource)
-    # Some clients replace their scopes with the challenge's, so it names the held ones too.
-    wanted = list(
-        dict.fromkeys([*access.scopes, *(_to_ask_for(resource, each) for each in needed)])
-    )
-    refusal = Refusal(Reason.INSUFFICIENT_SCOPE, f"Needs: {' '.join(needed)}", scopes=wanted)
-    raise refusal.about(access.client_id, access.family_id, access.user.pk)
-
-
-def _to_ask_for(resource: Resource, needed: str) -> str:
-    """A challenge for a scope that consent would drop sends the client round in circles."""
-    for name in sorted(resource.scopes, key=lambda name: name != needed):
-        if needed in with_implied([name]):
-            return name
-    raise ImproperlyConfigured(f"{resource.url} has no scope {needed!r} to ask for.")
 
 
 def _bearer_token(request: HttpRequest) -> str:

@@ -1,5 +1,6 @@
 """Who the person at the provider is, and with SIGN_IN, which Django user that is."""
 
+import secrets
 from typing import Any
 
 from django.contrib.auth import get_user_model
@@ -7,7 +8,6 @@ from django.db import IntegrityError
 
 from mcp_oauth import scopes
 from mcp_oauth.conf import Provider
-from mcp_oauth.encryption import digest, new_secret
 from mcp_oauth.errors import Refusal
 from mcp_oauth.models import UpstreamIdentity, atomic
 from mcp_oauth.reasons import Reason
@@ -67,7 +67,7 @@ def admitted_user(provider: Provider, subject: str, claims: dict[str, Any]) -> A
 def _create(provider: Provider, subject: str) -> UpstreamIdentity | None:
     model: Any = get_user_model()
     # Random, so that nobody can take the name ahead of time.
-    name = f"{provider.name[:12]}-{digest(new_secret())[:16]}"
+    name = f"{provider.name[:12]}-{secrets.token_hex(8)}"
     if model.get_email_field_name() == model.USERNAME_FIELD:
         name += "@upstream.invalid"
     user = model(**{model.USERNAME_FIELD: name})
