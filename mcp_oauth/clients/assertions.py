@@ -78,7 +78,7 @@ def _keys(client: Client, kid: object, address: str) -> list[Any]:
     if not client.jwks_uri:
         return matching()
     is_stale = not fetching.is_fresh(client.jwks_expires_at)
-    is_unknown = kid is not None and not any(key.get("kid") == kid for key in matching())
+    is_unknown = not any(kid in (None, key.get("kid")) for key in matching())
     if is_stale or (is_unknown and _UNKNOWN_KID.take(client.client_id)):
         try:
             _refetch(client, address)

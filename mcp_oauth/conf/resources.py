@@ -81,7 +81,8 @@ def _resource(
         needed_scopes=read.strings("REQUIRED_SCOPES"),
         tool_scopes=_scope_lists(read, "TOOL_SCOPES", scopes),
     )
-    _check_declared(read, "REQUIRED_SCOPES", resource.needed_scopes, scopes)
+    if stray := set(resource.needed_scopes).union(*resource.tool_scopes.values()) - set(own):
+        read.fail("SCOPES", f"lacks {min(stray)!r}", "List all that the resource's tools need.")
     if (resource.needed_scopes or resource.tool_scopes) and not resource.backend:
         remedy = "REQUIRED_SCOPES and TOOL_SCOPES are for a BACKEND. Give a view's to `protect`."
         read.fail("BACKEND", "is missing", remedy)

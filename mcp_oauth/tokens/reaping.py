@@ -7,7 +7,7 @@ from datetime import timedelta
 from typing import Any
 
 from django.db import OperationalError, connections
-from django.db.models import BooleanField, F, Func, Q, QuerySet, Subquery
+from django.db.models import BooleanField, F, Func, Max, Q, QuerySet, Subquery
 from django.utils import timezone
 
 from mcp_oauth.conf import get_config
@@ -39,7 +39,8 @@ def heaps() -> Iterator[Heap]:
     config, now = get_config(), timezone.now()
     long_ago = now - timedelta(seconds=config.retention_seconds)
     expired = Token.objects.filter(expires__lte=now).order_by("expires")
-    in_grace = Q(used_at__gt=now - timedelta(seconds=config.refresh_grace_seconds))
+    longest = Client.objects.aggregate(grace=Max("refresh_grace_seconds", default=0))["grace"]
+    in_grace = Q(used_at__gt=now - timedelta(seconds=max(longest, config.refresh_grace_seconds)))
     dead = Q(revoked_at=None, expires_at__lte=now) | Q(revoked_at__lte=long_ago)
     unclaimed = UpstreamSession.objects.filter(
         family=None, created__lte=now - timedelta(seconds=config.code_seconds + 60)

@@ -67,7 +67,7 @@ def redeem_refresh_token(
         except Refusal as refusal:
             refusal.about(family_id=token.family_id, user_id=token.user_id)
             raise
-    raise Refusal(Reason.FAMILY_REVOKED).about(family_id=token and token.family_id)
+    raise Refusal(Reason.FAMILY_REVOKED).about(family_id=token.family_id if token else None)
 
 
 def _redeem(

@@ -12,8 +12,9 @@ from mcp_oauth.encryption import digest
 from mcp_oauth.errors import Refusal
 from mcp_oauth.models import Token, TokenFamily, apart, atomic
 from mcp_oauth.models.prepared import insert
+from mcp_oauth.reasons import Reason
 from mcp_oauth.tokens import keys, minting
-from mcp_oauth.tokens.standing import check_standing
+from mcp_oauth.tokens.standing import ENDINGS, check_standing
 from mcp_oauth.tokens.verification import note_use
 
 logger = logging.getLogger("mcp_oauth")
@@ -26,7 +27,12 @@ def slide(token: Token, presented: str, *, can_hand_over: bool) -> minting.Minte
         return None
     try:
         return apart(_extend, token, presented, now)
-    except (Refusal, db.OperationalError) as error:  # The token in hand is good all the same.
+    except (Refusal, db.OperationalError) as error:
+        if isinstance(error, Refusal) and error.reason in ENDINGS:
+            raise Refusal(Reason.TOKEN_REVOKED, error.reason.code).about(
+                token.client_id, token.family_id, token.user_id
+            ) from None
+        # The token in hand is good all the same.
         logger.warning("A token of family %s did not slide: %s", token.family_id, error)
         return None
 
@@ -46,8 +52,10 @@ def _extend(token: Token, presented: str, now: datetime) -> minting.Minted | Non
     if token.signing_key_id:
         row = minting.new_row(family, Token.Kind.ACCESS, token.scope.split(), now, expires)
         return _successor(token, row, jti=digest(f"slid:{presented}"))
-    if _still_granted(token, family) and _unless_ended(token).update(expires=expires):
-        token.expires = expires
+    if _still_granted(token, family):
+        with atomic():  # So that a failure does not spoil a transaction of the host's.
+            if _unless_ended(token).update(expires=expires):
+                token.expires = expires
     return None
 
 

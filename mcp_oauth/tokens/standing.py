@@ -7,6 +7,9 @@ from mcp_oauth.models import Client, TokenFamily, UpstreamSession
 from mcp_oauth.reasons import Reason
 from mcp_oauth.tokens.revocation import revoke_family
 
+# The refusals below that have revoked the family.
+ENDINGS = (Reason.NO_LONGER_PERMITTED, Reason.UPSTREAM_GONE)
+
 
 def check_standing(family: TokenFamily, client: Client) -> tuple[Resource, list[str]]:
     """The family's resource, and those of its scopes that can still be granted."""

@@ -4,16 +4,20 @@ from contextlib import suppress
 from uuid import UUID
 
 from django.db import OperationalError
-from django.db.models import UUIDField
+from django.db.models import DateTimeField, UUIDField
 from django.utils import timezone
 
 from mcp_oauth.conf import Provider, get_config
 from mcp_oauth.models import Token, UpstreamSession, apart
-from mcp_oauth.models.prepared import Param, PreparedSelect
+from mcp_oauth.models.prepared import Param, PreparedSelect, PreparedUpdate
 from mcp_oauth.tokens.revocation import revoke_family
 from mcp_oauth.upstream.results import SessionEnded, SessionNotFound
 
 _find = PreparedSelect(lambda: UpstreamSession.objects.filter(family=Param("family", UUIDField)))
+_note_use = PreparedUpdate(
+    lambda: UpstreamSession.objects.filter(pk=Param("id", UUIDField)),
+    last_used_at=Param("now", DateTimeField),
+)
 
 
 def keep_alive(token: Token, provider: Provider) -> None:
@@ -34,7 +38,7 @@ def use(family_id: UUID, provider: Provider) -> UpstreamSession:
         raise SessionNotFound()
     if unused_for >= min(60, (idle or 600) / 10):
         with suppress(OperationalError):  # Bookkeeping is no reason to fail a call.
-            apart(lambda: UpstreamSession.objects.filter(pk=session.pk).update(last_used_at=now))
+            apart(lambda: _note_use(id=session.pk, now=now))
     return session
 
 

@@ -7,9 +7,9 @@ The attempt runs in a thread that outlives the request if it must: once the prov
 our refresh token, its answer is the only copy of the next, however late it comes.
 """
 
+import logging
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import suppress
 from datetime import timedelta
 from threading import Thread
 from typing import Any, NoReturn
@@ -29,6 +29,8 @@ from mcp_oauth.upstream.results import (
     SessionNotFound,
 )
 
+logger = logging.getLogger("mcp_oauth")
+
 LEASE = timedelta(seconds=10)
 PAUSE = timedelta(seconds=1.5)  # Between attempts. Clients are told to retry after 2 seconds.
 WAIT_SECONDS = 12
@@ -41,42 +43,49 @@ def renew(session: UpstreamSession, provider: Provider) -> UpstreamSession:
     An attempt that may go better next time is not raised; it leaves `last_error` set.
     """
     deadline, seen = time.monotonic() + WAIT_SECONDS, session.version
-    row = UpstreamSession.objects.filter(pk=session.pk)
+    connection, thread = db.connections[database()], None
     while session.version == seen:
-        now = timezone.now()
         if time.monotonic() > deadline:
             raise ProviderUnavailable("The refresh is taking too long.")
-        free = row.filter(Q(leased_until=None) | Q(leased_until__lte=now), version=seen)
-        if (session.leased_until or now) <= now and free.update(leased_until=now + LEASE):
-            _start(session, provider)
-        else:
-            time.sleep(0.05)
-        session = row.first() or _raise_gone(session)
+        is_free = session.leased_until is None or session.leased_until <= timezone.now()
+        if is_free and connection.in_atomic_block:  # Then no other connection could write.
+            _attempt(session, provider)
+        elif is_free and not (thread and thread.is_alive()):
+            thread = Thread(target=_attempt_in_thread, args=(session, provider))
+            thread.start()
+        if getattr(connection, "pool", None) and not connection.in_atomic_block:
+            connection.close()  # Or the waiters could empty the pool that the attempt needs.
+        time.sleep(0.05)
+        session = UpstreamSession.objects.filter(pk=session.pk).first() or _raise_gone(session)
     return session
 
 
-def _start(session: UpstreamSession, provider: Provider) -> None:
-    def in_thread() -> None:
-        try:
-            _attempt(session, provider)
-        finally:
-            db.connections.close_all()
-
-    if db.connections[database()].in_atomic_block:  # Then no other connection could write.
+def _attempt_in_thread(session: UpstreamSession, provider: Provider) -> None:
+    try:
         _attempt(session, provider)
-    else:
-        Thread(target=in_thread).start()
+    except db.Error as error:
+        logger.error(
+            "Upstream session %s could not be refreshed: %s", session.pk, type(error).__name__
+        )
+    finally:
+        db.connections.close_all()
 
 
 def _attempt(session: UpstreamSession, provider: Provider) -> None:
-    assert session.family_id  # noqa: S101
+    """The connection that takes the lease stores the answer, so it cannot lack one."""
+    now, row = timezone.now(), UpstreamSession.objects.filter(pk=session.pk)
+    free = row.filter(Q(leased_until=None) | Q(leased_until__lte=now), version=session.version)
+    if session.family_id is None or not free.update(leased_until=now + LEASE):
+        return
     try:
         old = vault.read(session)
         new = _call_holding_lease(session, provider, old.refresh_token)
         if provider.issuer and new.id_token and oidc.subject_in(new.id_token) != session.subject:
             raise RefreshFailed("The new ID token is about someone else.")
     except SessionEnded as error:
-        lifetime.end(session.family_id, error)
+        # Not if the worker whose lease we took over has come back with its answer.
+        if row.filter(refreshed_at=session.refreshed_at).exists():
+            lifetime.end(session.family_id, error)
         return
     except ProviderUnavailable as error:
         _release(session, last_error=error.detail or "No answer.")
@@ -93,14 +102,18 @@ def _call_holding_lease(session: UpstreamSession, provider: Provider, token: str
     with ThreadPoolExecutor(1) as pool:
         call = pool.submit(oauth.refresh, provider, token)
         while wait([call], LEASE.total_seconds() / 4).not_done and time.monotonic() < deadline:
-            with suppress(db.Error):
+            try:
                 ours.update(leased_until=timezone.now() + LEASE)
+            except db.Error:
+                db.connections[database()].close()  # The next beat will open a new one.
         return call.result()
 
 
 def _release(session: UpstreamSession, **columns: Any) -> None:
     # Only a later success may keep this result out.
     row = UpstreamSession.objects.filter(pk=session.pk, refreshed_at=session.refreshed_at)
+    if "encrypted_tokens" not in columns:  # A failure must not end another worker's turn.
+        row = row.filter(version=session.version)
     columns |= {"version": F("version") + 1, "leased_until": None}
     connection, deadline = db.connections[database()], time.monotonic() + _PERSIST_SECONDS
     while True:

@@ -41,10 +41,9 @@ def get_valid_token(auth: Any, *, rejected: Credential | None = None) -> Credent
     if resource is None or resource.upstream is None:
         raise ImproperlyConfigured(f"The resource {auth.resource} has no UPSTREAM.")
     refused = digest(rejected.bearer_token) if rejected else None
+    is_held = not auth._may_refresh and db.connections[database()].in_atomic_block
     try:
-        return _valid(
-            auth.family_id, resource.upstream, refused, bool(refused) or auth._may_refresh
-        )
+        return _valid(auth.family_id, resource.upstream, refused, bool(refused) or not is_held)
     except SessionEnded as error:
         auth._ended = error
         raise

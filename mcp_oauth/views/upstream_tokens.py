@@ -25,5 +25,5 @@ def upstream_tokens(request: HttpRequest, tsid: str) -> HttpResponse:
         session_id = UUID(tsid)
     except ValueError:
         raise Refusal(Reason.UPSTREAM_NO_SESSION) from None
-    credential = token_for_server(client, session_id, params.get("rejected_sha256"))
+    credential = token_for_server(client, session_id, (params.get("rejected_sha256") or "").lower())
     return JsonResponse({"access_token": credential.bearer_token})

@@ -121,3 +121,13 @@ def test_keys_that_cannot_be_fetched(site, user, fetcher, advance):
 def test_unusable_keys_are_not_registered(site, key):
     response = site.register(token_endpoint_auth_method="private_key_jwt", jwks={"keys": [key]})
     assert error(response) == (400, "invalid_client_metadata")
+
+
+def test_a_client_without_kids_recovers_from_a_bad_key_set(site, user, fetcher, advance):
+    app = site.app(token_endpoint_auth_method="private_key_jwt", jwks_uri=JWKS_URI)
+    code, fetcher.documents[JWKS_URI] = app.code(user), {"keys": []}
+    claims = jwt.decode(assertion(app)["client_assertion"], options={"verify_signature": False})
+    proof = jwt.encode(claims, KEY.private, "ES256")
+    assert error(app.exchange(code, client_assertion=proof)) == REFUSED
+    fetcher.documents[JWKS_URI] = KEY.jwks
+    ok(app.exchange(code, client_assertion=proof))

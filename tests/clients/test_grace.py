@@ -1,6 +1,6 @@
 import pytest
 
-from mcp_oauth.models import Token
+from mcp_oauth.models import Client, Token
 from tests.support.http import ISSUER, error, ok
 from tests.support.records import command, database_dump
 
@@ -72,7 +72,9 @@ def test_across_a_change_of_server_key(app, tokens, configure):
     assert ok(app.refresh(tokens))["refresh_token"] == third["refresh_token"]
 
 
-def test_the_window_outlasts_the_used_token(app, tokens, advance):
+def test_the_window_outlasts_the_used_token(app, tokens, advance, configure):
+    configure(REFRESH_GRACE_SECONDS=0)
+    Client.objects.update(refresh_grace_seconds=60)
     advance(days=30, seconds=-1)
     new = ok(app.refresh(tokens))
     advance(seconds=2)

@@ -98,7 +98,11 @@ def test_it_asks_what_a_refresh_would(site, app, user, token_format, advance, co
     else:
         Client.objects.update(allowed_scopes=["read"])
     advance(days=4)
-    assert NEW not in site.call(tokens).headers
+    response = site.call(tokens)
+    assert (response.status_code, NEW in response.headers) == (
+        401 if change == "hook" else 200,
+        False,
+    )
     advance(days=3)
     assert not site.accepts(tokens)
 

@@ -48,6 +48,10 @@ def test_a_good_setup_is_silent():
         ({"RESOURCES": [{"URL": ISSUER, "BACKEND": "ftp://x"}]}, "BACKEND"),
         ({"RESOURCES": [{"URL": ISSUER, "REQUIRED_SCOPES": ["mcp"]}]}, "are for a BACKEND"),
         ({"UPSTREAMS": {"p": {**PROVIDER, "TOKEN_URL": ISSUER}}}, "all of a preset's URLs"),
+        (
+            {"RESOURCES": [{"URL": ISSUER, "BACKEND": ISSUER, "REQUIRED_SCOPES": ["x"]}]},
+            "lacks 'x'",
+        ),
         ({"SCOPES": {"a b": ""}}, "bad name"),
         ({"DEFAULT_SCOPES": ["x"]}, "unknown scope 'x'"),
         ({"IMPLIED_SCOPES": {"mcp": ["x"]}}, "unknown scope 'x'"),

@@ -8,6 +8,7 @@ from datetime import timedelta
 
 import httpx2
 import pytest
+from django.db import connection
 from django.utils import timezone
 
 from mcp_oauth.models import UpstreamSession
@@ -69,3 +70,14 @@ def test_waiting_is_bounded(site, app, linked, advance, monkeypatch):
     assert upstream_token(site, linked) == "upstream-access-1"
     advance(seconds=10)
     assert site.call(linked, "/mcp/upstream").status_code == 502
+
+
+@pytest.mark.skipif(connection.vendor != "postgresql", reason="only PostgreSQL has a pool")
+def test_more_waiters_than_pooled_connections(provider, user):
+    provider.on_refresh = lambda: time.sleep(0.5)
+    pool = {"OPTIONS": {"pool": {"min_size": 1, "max_size": 4, "timeout": 5}}}
+    with serve(provider, 0, DATABASE=pool) as site:
+        tokens = link(site.app(), user)
+        expire()
+        assert set(at_once(*[lambda: upstream_token(site, tokens)] * 12)) == {"upstream-access-2"}
+        assert len(provider.refreshes) == 1
