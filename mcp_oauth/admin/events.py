@@ -9,11 +9,11 @@ from django.utils.html import format_html
 from django.utils.translation import gettext_lazy as _
 
 from mcp_oauth.admin import base
-from mcp_oauth.models import AuditEvent
+from mcp_oauth.models import AuditEvent, Client
 
 
 class EventAdmin(base.ReadOnlyAdmin):
-    list_display = ("created", "kind", "what", "user", "client_id", "connection", "count")
+    list_display = ("created", "what", "user", "app", "connection", "count")
     list_filter = ("kind", "created")
     link_lookups = ("reason", "family_id", "client_id")
     search_fields = ("reason",)
@@ -25,6 +25,19 @@ class EventAdmin(base.ReadOnlyAdmin):
         "count",
     )
     list_select_related = ("user",)
+
+    def get_changelist_instance(self, request: HttpRequest) -> Any:
+        """Looks up the names of this page's clients in one query."""
+        changelist: Any = super().get_changelist_instance(request)
+        ids = {event.client_id for event in changelist.result_list}
+        names = dict(Client.objects.filter(client_id__in=ids).values_list("client_id", "name"))
+        for event in changelist.result_list:
+            event.client_name = names.get(event.client_id)
+        return changelist
+
+    @admin.display(description=_("client"))
+    def app(self, event: AuditEvent) -> str:
+        return str(vars(event).get("client_name") or event.client_id)
 
     def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> Any:
         if not (term := search_term.strip()):

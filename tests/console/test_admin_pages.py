@@ -147,3 +147,8 @@ def test_dots_entries_can_be_hidden(hide):
     listed = subprocess.check_output(shell, env=env, cwd=ROOT, text=True)
     assert "mcp_oauth" in listed
     assert ("oauth2_provider" in listed) is not hide
+
+
+def test_events_name_their_client(app, user, operator):
+    app.visit(user, response_type="token")
+    assert '"field-app">Test app<' in operator.get(f"{ADMIN}/auditevent/?kind__exact=refusal").text
