@@ -57,6 +57,10 @@ _current = PreparedSelect(lambda: candidates(Param("now", DateTimeField))[:1])
 
 def current_key() -> SigningKey:
     """Asked of the database each time, so that every worker follows a rotation at once."""
+    return _current(now=timezone.now()) or _first_key()
+
+
+def _first_key() -> SigningKey:
     config = get_config()
     serial = next_serial()  # Read first: a key that appears after this makes our insert fail.
     if key := _current(now=timezone.now()):
@@ -75,7 +79,7 @@ def signer(kid: str | None = None) -> Signer:
     if kid in _signers:
         return _signers[kid]
     named = SigningKey.objects.generated().filter(kid=kid).first() if kid else None
-    key = named or _current(now=timezone.now()) or current_key()
+    key = named or current_key()
     if key.kid not in _signers:
         _signers[key.kid] = Signer(key.kid, private_key_of(key))
     return _signers[key.kid]

@@ -16,7 +16,8 @@ def check_standing(family: TokenFamily, client: Client) -> tuple[Resource, list[
     resource = get_config().resource(family.resource)
     if resource is None or not client.may_use(resource):
         raise Refusal(Reason.RESOURCE_REMOVED, family.resource)
-    granted = [name for name in family.scopes if name in scopes.allowed(resource, client)]
+    limit = scopes.allowed(resource, client)
+    granted = [name for name in family.scopes if name in limit]
     if not granted:
         raise Refusal(Reason.RESOURCE_REMOVED, family.scope)
     if family.user is None or not family.user.is_active:

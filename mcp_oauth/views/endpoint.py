@@ -1,7 +1,7 @@
 """What every JSON endpoint does around its own work."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import wraps
 from typing import Any
 
@@ -58,10 +58,8 @@ def endpoint(method: str) -> Callable[[View], View]:
     return decorate
 
 
-@contextmanager
-def client_of(request: HttpRequest, params: Params) -> Iterator[Client]:
-    with authenticated(credentials_of(request, params), address_of(request)) as client:
-        yield client
+def client_of(request: HttpRequest, params: Params) -> AbstractContextManager[Client]:
+    return authenticated(credentials_of(request, params), address_of(request))
 
 
 def resource_server(request: HttpRequest, params: Params) -> Client:

@@ -9,6 +9,7 @@ from mcp_oauth.clients import operator
 from mcp_oauth.conf import get_config
 from mcp_oauth.management.base import Record, SubcommandsCommand, from_environment, user_named
 from mcp_oauth.models import AuditEvent, Client, TokenFamily
+from mcp_oauth.models.client import interactive_grants
 
 _LOOPBACK = "http://localhost/callback http://127.0.0.1/callback"
 
@@ -105,7 +106,7 @@ def _apply(client: Client, options: dict[str, Any]) -> None:
     for name, value in given.items():
         if value:
             setattr(client, name, value)
-    grants = ["authorization_code", "refresh_token"] if options["redirect_uri"] else []
+    grants = interactive_grants() if options["redirect_uri"] else []
     grants += ["client_credentials"] if options["client_credentials"] else []
     client.grant_types = list(dict.fromkeys([*client.grant_types, *grants]))
     if options["public"]:
