@@ -11,8 +11,8 @@ from django_mcpz.oauth import models as mcpz
 from oauth2_provider import models as dot
 
 from mcp_oauth.conf import get_config
-from mcp_oauth.encryption import new_secret
 from mcp_oauth.models import Client
+from mcp_oauth.storage.encryption import new_secret
 from mcp_oauth.tokens.grants import authorization_code
 
 Form = dict[str, str]

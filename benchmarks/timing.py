@@ -14,8 +14,8 @@ from django.test.utils import CaptureQueriesContext
 from django.urls import resolve
 
 from benchmarks.servers import Form, Server
-from mcp_oauth.encryption import digest
 from mcp_oauth.models import Token
+from mcp_oauth.storage.encryption import digest
 
 # Does one piece of work, and returns the seconds that the server spent on it.
 Work = Callable[[], float]

@@ -21,8 +21,9 @@ class McpOAuthConfig(AppConfig):
         super().import_models()
 
     def ready(self) -> None:
-        from mcp_oauth import checks, passwords  # noqa: F401
+        from mcp_oauth import checks  # noqa: F401
         from mcp_oauth.consent import openid  # noqa: F401  # It listens for logins.
+        from mcp_oauth.tokens import passwords
 
         passwords.connect()
 

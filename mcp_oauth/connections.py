@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from mcp_oauth.conf import Resource, get_config
-from mcp_oauth.context import as_context, matches
 from mcp_oauth.models import AuthorizationCode, Client, Ending, TokenFamily
 from mcp_oauth.models.base import in_batches
+from mcp_oauth.permissions.context import as_context, matches
 from mcp_oauth.tokens.revocation import discard_codes, outdate_assertions, revoke_family
 
 __all__ = ["revoke_connections"]

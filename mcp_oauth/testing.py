@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from mcp_oauth import extras
-from mcp_oauth.context import as_context
 from mcp_oauth.guard import audience
+from mcp_oauth.host import extras
 from mcp_oauth.models import Client, TokenFamily
-from mcp_oauth.scopes import names
+from mcp_oauth.permissions.context import as_context
+from mcp_oauth.permissions.scopes import names
 from mcp_oauth.tokens import minting
 
 __all__ = ["token_for"]

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import environ
 
-from mcp_oauth import uris
+from mcp_oauth.strings import uris
 from project import environment
 
 BASE_DIR = Path(__file__).resolve().parent.parent

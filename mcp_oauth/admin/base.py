@@ -26,7 +26,7 @@ from django.utils.timesince import timesince
 from django.utils.translation import gettext as _
 
 from mcp_oauth.models import AuditEvent, Client
-from mcp_oauth.secrecy import conceals
+from mcp_oauth.strings.secrecy import conceals
 
 THEME = next((name for name in ("unfold", "jazzmin") if apps.is_installed(name)), "stock")
 

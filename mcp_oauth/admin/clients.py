@@ -14,7 +14,7 @@ from mcp_oauth.admin.families import EFFECT, revoked_message
 from mcp_oauth.admin.forms import ClientForm
 from mcp_oauth.clients import operator
 from mcp_oauth.models import Client, Ending, TokenFamily
-from mcp_oauth.secrecy import conceals
+from mcp_oauth.strings.secrecy import conceals
 from mcp_oauth.tokens.revocation import revoke_all
 
 _IDENTITY = ("name", "client_id", "redirect_uris", "auth_method")

@@ -13,13 +13,13 @@ from django.utils.html import format_html
 from django.utils.translation import gettext_lazy as _
 from django.utils.translation import ngettext
 
-from mcp_oauth import uris
 from mcp_oauth.admin import base, story
 from mcp_oauth.admin.filters import ResourceFilter, StatusFilter
 from mcp_oauth.admin.forms import ApiKeyForm
 from mcp_oauth.conf import get_config
 from mcp_oauth.models import Ending, TokenFamily, UpstreamSession
 from mcp_oauth.models.event import explain
+from mcp_oauth.strings import uris
 from mcp_oauth.tokens import revocation
 
 CREATE_API_KEY = "mcp_oauth.create_api_key"

@@ -8,8 +8,8 @@ from django.utils.translation import gettext_lazy as _
 
 from mcp_oauth.admin import story
 from mcp_oauth.conf import get_config
-from mcp_oauth.conf.resource import PLACEHOLDER, as_regex
 from mcp_oauth.models import AuditEvent, TokenFamily
+from mcp_oauth.resources.resource import PLACEHOLDER, as_regex
 
 
 class StatusFilter(admin.SimpleListFilter):

@@ -9,10 +9,10 @@ from mcp_oauth.admin import policy
 from mcp_oauth.clients import operator
 from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.conf.types import DEVICE_CODE
-from mcp_oauth.encryption import digest
 from mcp_oauth.models import Client, Token
 from mcp_oauth.models.base import primary_users
-from mcp_oauth.scopes import site_reads_context
+from mcp_oauth.permissions.scopes import site_checks_context
+from mcp_oauth.storage.encryption import digest
 from mcp_oauth.tokens.grants.api_key import create_api_key
 from mcp_oauth.tokens.minting import Minted
 
@@ -106,7 +106,7 @@ class ApiKeyForm(forms.Form):
 
     def clean_context(self) -> Any:
         context = self.cleaned_data["context"]
-        if context and not (self.creator.is_superuser or site_reads_context()):
+        if context and not (self.creator.is_superuser or site_checks_context()):
             raise forms.ValidationError(_("CAN_AUTHORIZE does not check it, so ask a superuser."))
         return context
 

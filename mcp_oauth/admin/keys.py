@@ -12,9 +12,9 @@ from django.utils.translation import gettext_lazy as _
 
 from mcp_oauth.admin import base
 from mcp_oauth.conf.types import ID_TOKEN_ALGORITHM
-from mcp_oauth.errors import Refusal
 from mcp_oauth.keys import rotation, signing
 from mcp_oauth.models import SigningKey
+from mcp_oauth.refusals.errors import Refusal
 
 ROTATE = "mcp_oauth.rotate_signingkey"
 

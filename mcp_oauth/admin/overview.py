@@ -13,9 +13,9 @@ from django.urls import URLPattern, path
 from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
 
-from mcp_oauth import audit
 from mcp_oauth.admin import base
 from mcp_oauth.models import AuditEvent, TokenFamily
+from mcp_oauth.storage import audit
 
 _WEEK = timedelta(days=7)
 _DAYS = 14

@@ -5,7 +5,7 @@ from datetime import timedelta
 from django.db.models import Max, Q, QuerySet, Sum
 
 from mcp_oauth.models import AuditEvent, Client, TokenFamily
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.reasons import Reason
 
 Kind = AuditEvent.Kind
 

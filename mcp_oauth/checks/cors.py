@@ -9,7 +9,7 @@ from django.urls import reverse
 
 from mcp_oauth.checks.urlconf import without_script_prefix
 from mcp_oauth.conf import Config
-from mcp_oauth.conf.resource import as_regex
+from mcp_oauth.resources.resource import as_regex
 
 _EVERY_PATH = r"^.*$"
 

@@ -10,10 +10,10 @@ from django.conf import settings
 from django.core.checks import CheckMessage, Warning
 from django.urls import get_script_prefix, reverse
 
-from mcp_oauth import uris
 from mcp_oauth.checks.urlconf import GuardedView, guarded_views, guards_of, view_at
 from mcp_oauth.conf import Config, Resource
-from mcp_oauth.scopes import with_implied
+from mcp_oauth.permissions.scopes import with_implied
+from mcp_oauth.strings import uris
 
 _MOVE_UP = "Move it above any catch-all pattern, such as Wagtail's, in the root URLconf."
 

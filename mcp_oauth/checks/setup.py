@@ -11,10 +11,11 @@ from django.shortcuts import resolve_url
 from django.template import TemplateDoesNotExist, loader
 from django.urls import NoReverseMatch, get_script_prefix, is_valid_path, reverse
 
-from mcp_oauth import conf, uris
+from mcp_oauth import conf
 from mcp_oauth.clients import documents, public_keys
 from mcp_oauth.conf.parsing import DAY
-from mcp_oauth.errors import Refusal
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.strings import uris
 
 
 def check(config: conf.Config) -> list[CheckMessage]:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from django.core.checks import CheckMessage, Warning
 
-from mcp_oauth import hooks
 from mcp_oauth.conf import Config
+from mcp_oauth.host import hooks
 
 _ABOUT_A_GRANT = ("user", "client", "resource", "scopes", "context", "params")
 

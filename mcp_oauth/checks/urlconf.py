@@ -10,8 +10,8 @@ from django.urls import Resolver404, URLResolver, get_resolver, get_script_prefi
 from django.utils.regex_helper import normalize
 
 from mcp_oauth.conf import get_config
-from mcp_oauth.conf.resource import PLACEHOLDER
 from mcp_oauth.guard.core import Guard
+from mcp_oauth.resources.resource import PLACEHOLDER
 
 _SAMPLES = ("x", "1", "00000000-0000-0000-0000-000000000000")
 

@@ -8,11 +8,11 @@ import jwt
 from mcp_oauth.clients import fetching, public_keys
 from mcp_oauth.clients.public_keys import JWT_ERRORS
 from mcp_oauth.conf import get_config
-from mcp_oauth.errors import Refusal
 from mcp_oauth.models import Client
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import quoted_url
-from mcp_oauth.throttle import Limit
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage.throttle import Limit
+from mcp_oauth.strings.secrecy import quoted_url
 
 ASSERTION_TYPE = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer"
 _MAX_LIFETIME = 3600

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from mcp_oauth import audit
 from mcp_oauth.clients.assertions import verify_assertion
 from mcp_oauth.clients.lookup import for_the_record, known_client
-from mcp_oauth.errors import Refusal
 from mcp_oauth.models import Client
-from mcp_oauth.reasons import Reason
-from mcp_oauth.throttle import Limit
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage import audit
+from mcp_oauth.storage.throttle import Limit
 
 # Only a secret might be guessed, so only wrong secrets shut out a request that would succeed.
 # Hosted clients share one id and a few addresses among all their users.

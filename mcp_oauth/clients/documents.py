@@ -9,15 +9,15 @@ from django.db import IntegrityError
 from django.http.request import validate_host
 from django.utils import timezone
 
-from mcp_oauth import uris
 from mcp_oauth.clients import fetching
 from mcp_oauth.clients.metadata import client_fields
 from mcp_oauth.clients.registration import store_new
 from mcp_oauth.conf import get_config
-from mcp_oauth.errors import Refusal
 from mcp_oauth.models import Client
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import quoted_url
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.strings import uris
+from mcp_oauth.strings.secrecy import quoted_url
 
 
 def is_document_url(client_id: str) -> bool:

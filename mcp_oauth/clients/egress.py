@@ -13,7 +13,7 @@ from urllib.parse import unquote
 import urllib3
 from oauth2_provider.settings import oauth2_settings
 
-from mcp_oauth import uris
+from mcp_oauth.strings import uris
 
 # At least two labels, and a last one that no resolver would take for part of an address.
 _DOMAIN_NAME = re.compile(r"([a-z0-9_-]+\.)+[a-z][a-z0-9-]*")

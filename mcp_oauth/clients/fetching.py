@@ -9,13 +9,13 @@ from urllib.parse import urlsplit
 from django.utils import timezone
 from oauth2_provider.settings import oauth2_settings
 
-from mcp_oauth import runtime
 from mcp_oauth.clients import egress
 from mcp_oauth.conf import get_config
-from mcp_oauth.errors import Refusal
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import quoted_url
-from mcp_oauth.throttle import Limit
+from mcp_oauth.host import runtime
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage.throttle import Limit
+from mcp_oauth.strings.secrecy import quoted_url
 
 LAST_GOOD_COPY = timedelta(days=7)
 _MAX_AGE_SECONDS = 86400

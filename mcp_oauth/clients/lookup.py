@@ -7,12 +7,12 @@ from django.db import IntegrityError
 from mcp_oauth.clients import documents, fetching
 from mcp_oauth.clients.registration import store_new
 from mcp_oauth.conf import TrustedIssuer, get_config
-from mcp_oauth.encryption import derived_secrets
-from mcp_oauth.errors import Refusal
 from mcp_oauth.models import AuditEvent, Client
 from mcp_oauth.models.orm import Param, PreparedSelect
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import quoted_url
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage.encryption import derived_secrets
+from mcp_oauth.strings.secrecy import quoted_url
 
 _find = PreparedSelect(lambda: Client.objects.filter(client_id=Param("client_id")))
 

@@ -5,15 +5,15 @@ from typing import Any
 
 from rest_framework import serializers
 
-from mcp_oauth import uris
 from mcp_oauth.clients import public_keys, redirects
 from mcp_oauth.conf import get_config
 from mcp_oauth.conf.types import DEVICE_CODE, JWT_BEARER
-from mcp_oauth.errors import Refusal
 from mcp_oauth.models import Client
 from mcp_oauth.models.client import interactive_grants
-from mcp_oauth.reasons import Reason
-from mcp_oauth.text import printable
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.strings import uris
+from mcp_oauth.strings.text import printable
 
 MAX_LIST_LENGTH = 50
 Method = Client.AuthMethod

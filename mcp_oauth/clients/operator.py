@@ -7,13 +7,14 @@ from django.contrib.auth import get_user_model
 from django.core.exceptions import ValidationError
 from django.utils.translation import gettext as _
 
-from mcp_oauth import audit, uris
 from mcp_oauth.clients import public_keys, redirects
 from mcp_oauth.clients.registration import store_new
 from mcp_oauth.conf import get_config
 from mcp_oauth.models import Client, atomic
 from mcp_oauth.models.base import primary_users
-from mcp_oauth.text import printable
+from mcp_oauth.storage import audit
+from mcp_oauth.strings import uris
+from mcp_oauth.strings.text import printable
 
 
 def validate(client: Client) -> None:

@@ -9,13 +9,13 @@ from urllib.parse import urlencode
 
 from django.http.request import validate_host
 
-from mcp_oauth import uris
 from mcp_oauth.conf import get_config
 from mcp_oauth.conf.parsing import ANY_REVERSE_DOMAIN, UNSAFE_SCHEMES
-from mcp_oauth.errors import Refusal
 from mcp_oauth.models import Client
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import quoted_url
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.strings import uris
+from mcp_oauth.strings.secrecy import quoted_url
 
 RULE = "Use https, http on loopback, or an allowed app scheme, with no fragment or user name."
 # RFC 8252 §7.1. It begins with a top-level domain, which operating systems' dotted schemes do not.

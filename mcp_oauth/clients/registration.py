@@ -3,17 +3,17 @@
 import re
 from typing import Any
 
-from mcp_oauth import audit
 from mcp_oauth.clients import redirects
 from mcp_oauth.clients.metadata import client_fields
 from mcp_oauth.conf import get_config
 from mcp_oauth.conf.types import DEVICE_CODE, JWT_BEARER
-from mcp_oauth.encryption import digest
-from mcp_oauth.errors import Refusal
 from mcp_oauth.models import AuthorizationCode, Client, Token, atomic
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import quoted_url
-from mcp_oauth.throttle import Limit
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage import audit
+from mcp_oauth.storage.encryption import digest
+from mcp_oauth.storage.throttle import Limit
+from mcp_oauth.strings.secrecy import quoted_url
 
 _SHORTEST_TOKEN = 20
 

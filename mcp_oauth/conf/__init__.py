@@ -10,8 +10,8 @@ from django.dispatch import receiver
 from mcp_oauth.conf.issuers import TrustedIssuer
 from mcp_oauth.conf.parsing import parse
 from mcp_oauth.conf.providers import Provider
-from mcp_oauth.conf.resource import Resource
 from mcp_oauth.conf.types import Config
+from mcp_oauth.resources.resource import Resource
 
 __all__ = ["Config", "Provider", "Resource", "TrustedIssuer", "get_config", "problems"]
 

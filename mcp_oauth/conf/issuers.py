@@ -4,10 +4,10 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from mcp_oauth import uris
-from mcp_oauth.conf.lookup import ResourceLookup
 from mcp_oauth.conf.reader import Reader
-from mcp_oauth.conf.resource import Resource
+from mcp_oauth.resources.resolver import Resolver
+from mcp_oauth.resources.resource import Resource
+from mcp_oauth.strings import uris
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class TrustedIssuer:
 
 
 def read_trusted_issuers(
-    read: Reader, own_url: str, resources: ResourceLookup, scopes: Collection[str]
+    read: Reader, own_url: str, resources: Resolver, scopes: Collection[str]
 ) -> dict[str, TrustedIssuer]:
     """By their URLs."""
     found: dict[str, TrustedIssuer] = {}
@@ -51,9 +51,7 @@ def read_trusted_issuers(
     return found
 
 
-def _issuer(
-    name: str, read: Reader, resources: ResourceLookup, scopes: Collection[str]
-) -> TrustedIssuer:
+def _issuer(name: str, read: Reader, resources: Resolver, scopes: Collection[str]) -> TrustedIssuer:
     def is_secure(value: object) -> bool:
         return isinstance(value, str) and uris.is_secure(value)
 

@@ -10,14 +10,14 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from django.forms import BaseForm, FileField, PasswordInput
 from django.utils.functional import Promise
 
-from mcp_oauth import uris
 from mcp_oauth.conf.issuers import read_trusted_issuers
-from mcp_oauth.conf.lookup import ResourceLookup
 from mcp_oauth.conf.providers import read_providers
 from mcp_oauth.conf.reader import Reader, is_string_list
 from mcp_oauth.conf.resources import read_implied_scopes, read_resources, read_scopes
 from mcp_oauth.conf.types import ALGORITHMS, Config, PrivateKey, algorithm_of
-from mcp_oauth.secrecy import conceals
+from mcp_oauth.resources.resolver import Resolver
+from mcp_oauth.strings import uris
+from mcp_oauth.strings.secrecy import conceals
 
 HOUR = 3600
 DAY = 24 * HOUR
@@ -78,7 +78,7 @@ def read_config(read: Reader) -> Config:
         consent_form=_consent_form(read),
         extra_claims=read.function("EXTRA_CLAIMS"),
         tool_challenges=read.flag("TOOL_CHALLENGES", False),
-        trusted_issuers=read_trusted_issuers(read, issuer, ResourceLookup(resources), scopes),
+        trusted_issuers=read_trusted_issuers(read, issuer, Resolver(resources), scopes),
         openid_claims=read.function("OPENID_CLAIMS"),
         device_flow=read.flag("DEVICE_FLOW", False),
         trusted_proxies=_trusted_proxies(read),

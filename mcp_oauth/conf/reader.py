@@ -7,7 +7,7 @@ from typing import Any
 
 from django.utils.module_loading import import_string
 
-from mcp_oauth import uris
+from mcp_oauth.strings import uris
 
 CENTURY = 100 * 365 * 86400  # Beyond this, dates overflow in some databases.
 

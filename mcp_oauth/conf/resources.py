@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 
 from django.utils.translation import gettext_lazy as _
 
-from mcp_oauth import uris
 from mcp_oauth.conf.providers import Provider
 from mcp_oauth.conf.reader import Reader, is_string_list
-from mcp_oauth.conf.resource import MAX_URL_LENGTH, PLACEHOLDER, Resource
+from mcp_oauth.resources.resource import MAX_URL_LENGTH, PLACEHOLDER, Resource
+from mcp_oauth.strings import uris
 
 # RFC 6749 §3.3, less the comma and the plus sign, which clients use as separators.
 _SCOPE_NAME = re.compile(r"[\x21\x23-\x2a\x2d-\x5b\x5d-\x7e]+")

@@ -11,10 +11,10 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 from django.urls import reverse
 
-from mcp_oauth import uris
 from mcp_oauth.conf.issuers import TrustedIssuer
-from mcp_oauth.conf.lookup import ResourceLookup
 from mcp_oauth.conf.providers import Provider as Provider
+from mcp_oauth.resources.resolver import Resolver
+from mcp_oauth.strings import uris
 
 PrivateKey = RSAPrivateKey | Ed25519PrivateKey
 ALGORITHMS = ("RS256", "EdDSA")
@@ -29,7 +29,7 @@ def algorithm_of(key: PrivateKey) -> str:
 
 
 @dataclass(frozen=True)
-class Config(ResourceLookup):
+class Config(Resolver):
     issuer: str
     site_name: object
     scopes: Mapping[str, object]

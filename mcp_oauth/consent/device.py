@@ -2,8 +2,8 @@
 
 from django.http import HttpRequest, HttpResponse
 
-from mcp_oauth.errors import Refusal
 from mcp_oauth.http import pages, responses
+from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.tokens.grants import device_code
 from mcp_oauth.tokens.grants.authorization_code import Authorization
 

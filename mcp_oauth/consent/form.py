@@ -10,10 +10,10 @@ from django.forms import BaseForm, BoundField, ChoiceField, ModelChoiceField
 from django.http import HttpRequest
 from django.template.defaultfilters import yesno
 
-from mcp_oauth import hooks
 from mcp_oauth.conf import get_config
-from mcp_oauth.context import as_context
-from mcp_oauth.text import printable
+from mcp_oauth.host import hooks
+from mcp_oauth.permissions.context import as_context
+from mcp_oauth.strings.text import printable
 from mcp_oauth.tokens.grants.authorization_code import Authorization
 
 

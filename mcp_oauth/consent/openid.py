@@ -11,10 +11,10 @@ from django.dispatch import receiver
 from django.http import HttpRequest, HttpResponse
 
 from mcp_oauth.conf import get_config, problems
-from mcp_oauth.errors import Refusal
 from mcp_oauth.http import pages
 from mcp_oauth.http.params import Params, malformed
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
 
 # In the session, since `last_login` moves when the user signs in on any other device.
 _AUTH_TIME = "mcp_oauth_auth_time"

@@ -8,14 +8,15 @@ from urllib.parse import urlsplit
 from django.forms import BaseForm
 from django.http import HttpRequest, HttpResponse
 
-from mcp_oauth import scopes, uris
 from mcp_oauth.clients import redirects
 from mcp_oauth.conf import get_config
 from mcp_oauth.consent import form
-from mcp_oauth.errors import Refusal
-from mcp_oauth.guard.step_up import lately_lacking
 from mcp_oauth.http import pages
-from mcp_oauth.reasons import Reason
+from mcp_oauth.permissions import scopes
+from mcp_oauth.permissions.lacking import lately_lacking
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.strings import uris
 from mcp_oauth.tokens.grants import device_code
 from mcp_oauth.tokens.grants.authorization_code import Authorization
 
@@ -65,7 +66,7 @@ def decide(request: HttpRequest, asked: Authorization, user: Any) -> Authorizati
 
 def _can_ask_site_now(user: Any) -> bool:
     """Not before the form is filled in, if CAN_AUTHORIZE would look at the answers."""
-    return bool(user) and not (get_config().consent_form and scopes.site_reads_context())
+    return bool(user) and not (get_config().consent_form and scopes.site_may_read_context())
 
 
 def _permitted(asked: Authorization, user: Any) -> Authorization:

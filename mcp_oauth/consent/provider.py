@@ -4,10 +4,10 @@ from typing import Any
 
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 
-from mcp_oauth import extras
 from mcp_oauth.conf import get_config
-from mcp_oauth.encryption import new_secret
+from mcp_oauth.host import extras
 from mcp_oauth.http.peer import address_of
+from mcp_oauth.storage.encryption import new_secret
 from mcp_oauth.tokens.grants.authorization_code import Authorization
 
 

@@ -1,12 +1,13 @@
 """What a client asks a user for, by redirect or from a device."""
 
-from mcp_oauth import scopes, uris
 from mcp_oauth.conf import Resource, get_config
-from mcp_oauth.errors import Refusal
 from mcp_oauth.http.params import Params
 from mcp_oauth.models import Client
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import quoted_url
+from mcp_oauth.permissions import scopes
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.strings import uris
+from mcp_oauth.strings.secrecy import quoted_url
 from mcp_oauth.tokens.grants.authorization_code import Authorization
 
 

@@ -14,13 +14,13 @@ from rest_framework.permissions import BasePermission
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from mcp_oauth.errors import Refusal, UpstreamError
 from mcp_oauth.guard import Access
 from mcp_oauth.guard.core import Admission, Guard
 from mcp_oauth.guard.decorator import upstream_failure
 from mcp_oauth.guard.step_up import require_scopes
-from mcp_oauth.reasons import Reason
-from mcp_oauth.scopes import names
+from mcp_oauth.permissions.scopes import names
+from mcp_oauth.refusals.errors import Refusal, UpstreamError
+from mcp_oauth.refusals.reasons import Reason
 
 __all__ = ["BearerAuthentication", "HasScopes", "exception_handler"]
 

@@ -6,7 +6,7 @@ from fastmcp.server import auth
 
 from mcp_oauth.contrib import mcp
 from mcp_oauth.contrib.mcp import current_access, protect_asgi
-from mcp_oauth.secrecy import conceals
+from mcp_oauth.strings.secrecy import conceals
 
 __all__ = ["TokenVerifier", "current_access", "protect_asgi"]
 

@@ -11,13 +11,14 @@ from mcp.server.auth.provider import AccessToken
 from pydantic import Field, PrivateAttr
 from starlette.authentication import AuthCredentials
 
-from mcp_oauth import audit, runtime
 from mcp_oauth.conf import get_config
-from mcp_oauth.errors import Refusal
 from mcp_oauth.guard import Access, audience
 from mcp_oauth.guard.acceptance import accept
 from mcp_oauth.guard.asgi import GuardedApp
-from mcp_oauth.secrecy import Secret, conceals
+from mcp_oauth.host import runtime
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.storage import audit
+from mcp_oauth.strings.secrecy import Secret, conceals
 from mcp_oauth.tokens import verification
 
 __all__ = ["TokenVerifier", "current_access", "protect_asgi"]

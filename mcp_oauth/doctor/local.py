@@ -7,13 +7,13 @@ from django import db
 from django.core.checks import run_checks
 from django.db.migrations.loader import MigrationLoader
 
-from mcp_oauth import audit
 from mcp_oauth.conf import get_config
 from mcp_oauth.doctor import Finding
 from mcp_oauth.keys import rotation
 from mcp_oauth.models import TokenFamily, database
 from mcp_oauth.models.failures import diagnose
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage import audit
 
 # Only warnings elsewhere, since they must not keep the rest of a site from starting.
 _STOPS_CLIENTS = [f"mcp_oauth.W{n:03}" for n in (1, 3, 11, 12, 14, 15, 16, 18)]

@@ -7,10 +7,10 @@ from urllib.parse import urlsplit
 
 import requests
 
-from mcp_oauth import uris
 from mcp_oauth.conf import get_config
 from mcp_oauth.doctor import Finding
 from mcp_oauth.http.responses import DOCTORS_PROBE
+from mcp_oauth.strings import uris
 
 _PING = {"jsonrpc": "2.0", "id": 1, "method": "ping"}
 _NEVER_PUBLIC = {**_PING, "method": "prompts/list"}

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from mcp_oauth import extras
 from mcp_oauth.conf import Resource
 from mcp_oauth.guard.step_up import require_scopes
+from mcp_oauth.host import extras
 from mcp_oauth.tokens import lost_answers, minting, sliding, verification
 from mcp_oauth.tokens.access import Access, access_of
 from mcp_oauth.tokens.verification import TokenRecord

@@ -9,14 +9,14 @@ from django.core.exceptions import DisallowedHost
 from django.core.handlers.asgi import ASGIRequest
 from django.http import HttpResponse, HttpResponseBase
 
-from mcp_oauth import runtime
-from mcp_oauth.errors import UpstreamError
 from mcp_oauth.guard.core import Admission, Guard
 from mcp_oauth.guard.decorator import upstream_failure
 from mcp_oauth.guard.streams import Watch, check_ending
+from mcp_oauth.host import runtime
 from mcp_oauth.http.body import too_large
 from mcp_oauth.http.responses import json_error
-from mcp_oauth.secrecy import SecretBytes
+from mcp_oauth.refusals.errors import UpstreamError
+from mcp_oauth.strings.secrecy import SecretBytes
 
 
 class GuardedApp:

@@ -4,10 +4,10 @@ from django.core.exceptions import ImproperlyConfigured
 from django.http import HttpRequest
 
 from mcp_oauth.conf import Resource, get_config
-from mcp_oauth.errors import Refusal
 from mcp_oauth.http.peer import host_of
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import quoted_url
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.strings.secrecy import quoted_url
 
 
 def named(url: str | None) -> Resource:

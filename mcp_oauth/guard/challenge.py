@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from django.http import HttpRequest, HttpResponse, JsonResponse
 
 from mcp_oauth.conf import Resource
-from mcp_oauth.errors import Refusal
 from mcp_oauth.http.peer import host_of
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
 
 
 def header(request: HttpRequest, resource: Resource, reason: Reason, scopes: Sequence[str]) -> str:

@@ -7,19 +7,20 @@ from dataclasses import dataclass, field
 from django.http import HttpRequest, HttpResponse
 from django.utils import timezone
 
-from mcp_oauth import extras, uris
 from mcp_oauth.conf import Resource, get_config
-from mcp_oauth.errors import Refusal, SessionEnded
 from mcp_oauth.guard import audience, challenge
 from mcp_oauth.guard.acceptance import accept
 from mcp_oauth.guard.listing import ListEditor, Tool
 from mcp_oauth.guard.policy import Policy
 from mcp_oauth.guard.step_up import to_ask_for
 from mcp_oauth.guard.tools import Calls, read_calls
+from mcp_oauth.host import extras
 from mcp_oauth.http import responses
 from mcp_oauth.http.credentials import bearer_token
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import conceals, quoted_url
+from mcp_oauth.refusals.errors import Refusal, SessionEnded
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.strings import uris
+from mcp_oauth.strings.secrecy import conceals, quoted_url
 from mcp_oauth.tokens import minting, verification
 from mcp_oauth.tokens.access import Access
 

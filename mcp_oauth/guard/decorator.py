@@ -16,11 +16,11 @@ from django.http import (
     StreamingHttpResponse,
 )
 
-from mcp_oauth import extras, runtime
-from mcp_oauth.errors import SessionEnded, UpstreamError
 from mcp_oauth.guard import streams
 from mcp_oauth.guard.core import Admission, Guard
+from mcp_oauth.host import extras, runtime
 from mcp_oauth.http.responses import add_headers, exempt_from_login_and_transactions
+from mcp_oauth.refusals.errors import SessionEnded, UpstreamError
 from mcp_oauth.tokens.access import Access
 from mcp_oauth.tokens.revocation import revoke_family
 

@@ -7,7 +7,7 @@ from django.core.exceptions import ImproperlyConfigured
 
 from mcp_oauth.conf import Resource
 from mcp_oauth.guard.tools import Calls
-from mcp_oauth.scopes import names
+from mcp_oauth.permissions.scopes import names
 from mcp_oauth.tokens.access import Access
 
 _PUBLIC_METHODS = (

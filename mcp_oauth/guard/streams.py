@@ -17,8 +17,8 @@ from django import db
 from django.core.signals import setting_changed
 from django.http import StreamingHttpResponse
 
-from mcp_oauth import runtime
 from mcp_oauth.conf import get_config
+from mcp_oauth.host import runtime
 from mcp_oauth.tokens.verification import still_standing
 
 logger = logging.getLogger("mcp_oauth")

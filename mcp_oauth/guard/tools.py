@@ -9,9 +9,9 @@ from typing import Any
 
 from django.http import HttpRequest
 
-from mcp_oauth.errors import Refusal
 from mcp_oauth.http.body import read_body
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
 
 # DRF, for one, would decode the same bytes as UTF-7, or as a form, and find another name in them.
 _REINTERPRETS = re.compile(

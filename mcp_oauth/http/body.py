@@ -4,8 +4,8 @@ from django.conf import settings
 from django.core.exceptions import RequestDataTooBig
 from django.http import HttpRequest, RawPostDataException, UnreadablePostError
 
-from mcp_oauth.errors import Refusal
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
 
 
 def read_body(

@@ -8,9 +8,9 @@ from django.http import HttpRequest
 from mcp_oauth.clients import assertions
 from mcp_oauth.clients.authentication import Credentials
 from mcp_oauth.clients.lookup import first_known
-from mcp_oauth.errors import Refusal
 from mcp_oauth.http.params import Params, malformed, plain
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
 
 
 def credentials_of(request: HttpRequest, params: Params) -> Credentials:

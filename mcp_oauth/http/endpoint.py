@@ -10,14 +10,14 @@ from django.views.decorators.csrf import csrf_exempt
 from django.views.decorators.debug import sensitive_post_parameters
 
 from mcp_oauth.clients.authentication import authenticated
-from mcp_oauth.errors import Refusal
 from mcp_oauth.http import responses
 from mcp_oauth.http.credentials import credentials_of, names_a_client
 from mcp_oauth.http.params import Params, malformed
 from mcp_oauth.http.peer import address_of, require_https
 from mcp_oauth.models import Client
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import conceals
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.strings.secrecy import conceals
 
 View = Callable[..., HttpResponse]
 

@@ -17,12 +17,12 @@ from django.views.decorators.csrf import csrf_exempt, csrf_protect
 
 from mcp_oauth.clients import redirects
 from mcp_oauth.conf import get_config
-from mcp_oauth.errors import Refusal
 from mcp_oauth.http import responses
 from mcp_oauth.http.params import check_form
 from mcp_oauth.http.peer import require_https
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import conceals
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.strings.secrecy import conceals
 
 View = Callable[..., HttpResponse]
 

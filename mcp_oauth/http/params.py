@@ -14,11 +14,11 @@ from django.core.exceptions import BadRequest, SuspiciousOperation, TooManyField
 from django.http import HttpRequest
 from django.http.multipartparser import MultiPartParserError
 
-from mcp_oauth import uris
 from mcp_oauth.conf import get_config
-from mcp_oauth.errors import Refusal
 from mcp_oauth.http.body import read_body, too_large
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.strings import uris
 
 MAX_BODY_BYTES = 64 * 1024
 MAX_FIELD_LENGTH = 8192

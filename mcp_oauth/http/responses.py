@@ -9,11 +9,12 @@ from django import db
 from django.contrib.auth.decorators import login_not_required
 from django.http import HttpRequest, HttpResponse, HttpResponseBase, JsonResponse
 
-from mcp_oauth import audit, runtime
-from mcp_oauth.errors import Refusal
+from mcp_oauth.host import runtime
 from mcp_oauth.http.peer import address_of
 from mcp_oauth.models.failures import diagnose
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage import audit
 
 View = TypeVar("View", bound=Callable[..., Any])
 

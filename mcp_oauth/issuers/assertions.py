@@ -8,11 +8,11 @@ from mcp_oauth.clients import public_keys
 from mcp_oauth.clients.public_keys import JWT_ERRORS
 from mcp_oauth.conf import TrustedIssuer, get_config
 from mcp_oauth.conf.reader import is_string_list
-from mcp_oauth.encryption import digest
-from mcp_oauth.errors import Refusal
 from mcp_oauth.issuers.keys import keys_named
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import quoted_url
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage.encryption import digest
+from mcp_oauth.strings.secrecy import quoted_url
 from mcp_oauth.tokens.grants.jwt_bearer import Assertion
 
 ID_JAG_PROFILE = "urn:ietf:params:oauth:grant-profile:id-jag"

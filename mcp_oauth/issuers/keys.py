@@ -12,11 +12,12 @@ from django.core.signals import setting_changed
 from django.dispatch import receiver
 from django.utils import timezone
 
-from mcp_oauth import runtime, uris
 from mcp_oauth.clients.public_keys import usable_keys
 from mcp_oauth.conf import TrustedIssuer
-from mcp_oauth.errors import Refusal
-from mcp_oauth.reasons import Reason
+from mcp_oauth.host import runtime
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.strings import uris
 
 _FRESH_FOR = timedelta(minutes=10)
 _STANDS_IN_FOR = timedelta(hours=1)

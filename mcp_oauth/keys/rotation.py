@@ -8,14 +8,14 @@ from django.db import IntegrityError
 from django.db.models import Q, QuerySet
 from django.utils import timezone
 
-from mcp_oauth import audit, encryption
 from mcp_oauth.conf import get_config
 from mcp_oauth.conf.types import ID_TOKEN_ALGORITHM
-from mcp_oauth.errors import Refusal
 from mcp_oauth.keys import signing
 from mcp_oauth.models import SigningKey, Token, UpstreamSession, atomic
 from mcp_oauth.models.base import in_batches
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage import audit, encryption
 
 # How long a key made ahead of a change to SIGNING_ALGORITHM waits for that change.
 _STANDBY = timedelta(days=7)

@@ -18,14 +18,14 @@ from django.db.models import DateTimeField, Max, QuerySet
 from django.dispatch import receiver
 from django.utils import timezone
 
-from mcp_oauth import audit, encryption
 from mcp_oauth.conf import get_config
 from mcp_oauth.conf.types import ID_TOKEN_ALGORITHM, PrivateKey, algorithm_of
-from mcp_oauth.errors import Refusal
 from mcp_oauth.models import SigningKey, atomic
 from mcp_oauth.models.orm import Param, PreparedSelect
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import conceals
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage import audit, encryption
+from mcp_oauth.strings.secrecy import conceals
 
 JWKS_CACHE_SECONDS = 300
 

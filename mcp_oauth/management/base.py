@@ -12,12 +12,12 @@ from django.core.exceptions import ObjectDoesNotExist, ValidationError
 from django.core.management import BaseCommand, CommandError, CommandParser
 from django.core.serializers.json import DjangoJSONEncoder
 
-from mcp_oauth.errors import Refusal
 from mcp_oauth.models.base import primary_users
 from mcp_oauth.models.failures import diagnose
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import conceals
-from mcp_oauth.text import printable
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.strings.secrecy import conceals
+from mcp_oauth.strings.text import printable
 
 Record = Mapping[str, Any]
 

@@ -12,12 +12,12 @@ from django.utils.translation import gettext_lazy as _
 from oauth2_provider.generators import generate_client_id
 from oauth2_provider.models import AbstractApplication, ClientSecretField
 
-from mcp_oauth import uris
 from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.conf.types import JWT_BEARER
 from mcp_oauth.models.base import ExactCharField, OwnFieldsOnly
 from mcp_oauth.models.orm import PrimaryQuerySet
-from mcp_oauth.secrecy import Secret
+from mcp_oauth.strings import uris
+from mcp_oauth.strings.secrecy import Secret
 
 _DIGEST_PREFIX = "digest:"
 _AT_MOST_TEN_YEARS = MaxValueValidator(10 * 365 * 86400)
@@ -224,8 +224,7 @@ class Client(OwnFieldsOnly, AbstractApplication):
 
     def is_bound_to(self, resource: Resource) -> bool:
         """Whether the operator named this resource, or its pattern, for the client."""
-        named = map(get_config().resource_or_pattern, self.allowed_resources)
-        return any(each in (resource, resource.configured) for each in named)
+        return get_config().is_among(resource.url, self.allowed_resources)
 
     def may_ask_by(self, grant_type: str) -> bool:
         """For identity assertions, the issuer and its entry in the settings choose the clients."""

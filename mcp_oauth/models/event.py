@@ -8,7 +8,7 @@ from mcp_oauth.models.base import ExactCharField
 from mcp_oauth.models.deletion import CascadeUnread
 from mcp_oauth.models.family import Ending
 from mcp_oauth.models.orm import PrimaryQuerySet
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.reasons import Reason
 
 _OTHER_CODES = {
     "consented": _("The user gave consent."),

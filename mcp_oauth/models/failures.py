@@ -2,7 +2,7 @@
 
 from django import db
 
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.reasons import Reason
 
 _POSTGRESQL_STATES = ("42P01", "42703")  # An undefined table, or column.
 _MYSQL_CODES = (1146, 1054)

@@ -11,11 +11,11 @@ from django.db.models.functions import Greatest
 from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
 
-from mcp_oauth import uris
 from mcp_oauth.conf import get_config
 from mcp_oauth.models.client import Client
 from mcp_oauth.models.deletion import cascade_with_titles
 from mcp_oauth.models.orm import PrimaryQuerySet
+from mcp_oauth.strings import uris
 
 IDLE_AFTER = timedelta(days=1)
 

@@ -10,9 +10,9 @@ from http.cookiejar import CookieJar
 import httpx2
 
 from mcp_oauth.conf import Resource
-from mcp_oauth.errors import UpstreamError
 from mcp_oauth.proxy.headers import from_backend
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import UpstreamError
+from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.upstream.transport import tls_context
 
 MAX_BUFFERED_BYTES = 32 * 2**20

@@ -14,14 +14,14 @@ from django.http import (
     StreamingHttpResponse,
 )
 
-from mcp_oauth import extras, runtime
 from mcp_oauth.conf import Resource
-from mcp_oauth.errors import Refusal, UpstreamError
+from mcp_oauth.host import extras, runtime
 from mcp_oauth.http.body import read_body
 from mcp_oauth.http.responses import json_refusal
 from mcp_oauth.proxy import backend, headers, identity, sessions
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import conceals
+from mcp_oauth.refusals.errors import Refusal, UpstreamError
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.strings.secrecy import conceals
 from mcp_oauth.tokens.access import Access
 from mcp_oauth.upstream.results import Credential
 

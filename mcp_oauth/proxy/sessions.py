@@ -8,9 +8,9 @@ import json
 from django.utils.crypto import constant_time_compare
 
 from mcp_oauth.conf import Resource
-from mcp_oauth.encryption import derived_secrets
-from mcp_oauth.errors import Refusal
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage.encryption import derived_secrets
 from mcp_oauth.tokens.access import Access
 
 

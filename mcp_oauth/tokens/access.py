@@ -10,7 +10,7 @@ from django.contrib.auth.models import AnonymousUser
 from django.utils import timezone
 
 from mcp_oauth.conf import Resource
-from mcp_oauth.scopes import with_implied
+from mcp_oauth.permissions.scopes import with_implied
 from mcp_oauth.tokens.verification import TokenRecord
 
 

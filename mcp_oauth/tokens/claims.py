@@ -6,9 +6,10 @@ from typing import Any
 
 from django.core.serializers.json import DjangoJSONEncoder
 
-from mcp_oauth import hooks, scopes
 from mcp_oauth.conf import get_config
+from mcp_oauth.host import hooks
 from mcp_oauth.models import Token
+from mcp_oauth.permissions import scopes
 
 MAX_EXTRA_BYTES = 4096  # Servers refuse a header of much more than 8 KiB.
 # Also those that a token of ours may lack, since a verifier would believe them.

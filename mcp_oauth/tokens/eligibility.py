@@ -1,10 +1,10 @@
 """Whether a consent still stands. Asked whenever a token is to be issued or extended."""
 
-from mcp_oauth import scopes
 from mcp_oauth.conf import get_config
-from mcp_oauth.errors import Refusal
 from mcp_oauth.models import Client, TokenFamily, UpstreamSession
-from mcp_oauth.reasons import Reason
+from mcp_oauth.permissions import scopes
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.tokens.revocation import revoke_family
 
 # The refusals below that have revoked the family.

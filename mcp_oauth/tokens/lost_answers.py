@@ -13,8 +13,8 @@ from django.db.models import QuerySet, Value
 from django.db.models.functions import Least
 from django.utils import timezone
 
+from mcp_oauth.host.runtime import outside_transaction
 from mcp_oauth.models import Token, TokenFamily
-from mcp_oauth.runtime import outside_transaction
 from mcp_oauth.tokens.verification import TokenRecord
 
 # Several processes of one client may come back together, and each needs its own access token.

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any
 
-from mcp_oauth import audit
 from mcp_oauth.conf import get_config
-from mcp_oauth.encryption import digest, new_secret
 from mcp_oauth.keys import signing
 from mcp_oauth.models import Token, TokenFamily, atomic
 from mcp_oauth.models.orm import insert
-from mcp_oauth.secrecy import Secret
+from mcp_oauth.storage import audit
+from mcp_oauth.storage.encryption import digest, new_secret
+from mcp_oauth.strings.secrecy import Secret
 from mcp_oauth.tokens.claims import claims_of
 
 

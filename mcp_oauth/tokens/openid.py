@@ -6,12 +6,12 @@ from typing import Any
 
 from django.core.serializers.json import DjangoJSONEncoder
 
-from mcp_oauth import hooks
 from mcp_oauth.conf import get_config
+from mcp_oauth.host import hooks
 from mcp_oauth.keys import signing
 from mcp_oauth.models import AuthorizationCode, TokenFamily
-from mcp_oauth.scopes import identity_among
-from mcp_oauth.secrecy import Secret
+from mcp_oauth.permissions.scopes import identity_among
+from mcp_oauth.strings.secrecy import Secret
 
 _ID_TOKEN_SECONDS = 600
 CLAIMS_BY_SCOPE = {

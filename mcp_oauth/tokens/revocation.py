@@ -8,10 +8,7 @@ from uuid import UUID
 from django.db.models import QuerySet
 from django.utils import timezone
 
-from mcp_oauth import audit
 from mcp_oauth.conf import get_config
-from mcp_oauth.encryption import digest
-from mcp_oauth.errors import Refusal
 from mcp_oauth.models import (
     AuthorizationCode,
     Client,
@@ -21,8 +18,11 @@ from mcp_oauth.models import (
     UpstreamSession,
     atomic,
 )
-from mcp_oauth.reasons import Reason
-from mcp_oauth.throttle import Memo
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage import audit
+from mcp_oauth.storage.encryption import digest
+from mcp_oauth.storage.throttle import Memo
 
 _ALL_ENDED = Memo("all connections revoked", seconds=2 * 86400)  # Longer than any assertion lasts.
 

@@ -7,15 +7,15 @@ from django import db
 from django.db.models import QuerySet
 from django.utils import timezone
 
-from mcp_oauth import scopes
 from mcp_oauth.conf import get_config
-from mcp_oauth.encryption import digest
-from mcp_oauth.errors import Refusal
+from mcp_oauth.host.runtime import outside_transaction
 from mcp_oauth.keys import signing
 from mcp_oauth.models import Token, TokenFamily, atomic
 from mcp_oauth.models.orm import insert
-from mcp_oauth.reasons import Reason
-from mcp_oauth.runtime import outside_transaction
+from mcp_oauth.permissions import scopes
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage.encryption import digest
 from mcp_oauth.tokens import minting
 from mcp_oauth.tokens.eligibility import ENDINGS, grantable_scopes
 from mcp_oauth.tokens.verification import USE_RESOLUTION, TokenRecord

@@ -13,12 +13,12 @@ from django.db.models import BigIntegerField, DateTimeField, Field, Q, UUIDField
 from django.utils import timezone
 
 from mcp_oauth.conf import Resource, get_config
-from mcp_oauth.encryption import digest
-from mcp_oauth.errors import Refusal
+from mcp_oauth.host.runtime import outside_transaction
 from mcp_oauth.models import Client, Token, TokenFamily
 from mcp_oauth.models.orm import Param, PreparedUpdate, PreparedValues, columns_of, take_instance
-from mcp_oauth.reasons import Reason
-from mcp_oauth.runtime import outside_transaction
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage.encryption import digest
 
 USE_RESOLUTION = timedelta(minutes=1)
 _MOST_PARAMETERS = 10_000

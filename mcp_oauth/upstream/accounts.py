@@ -3,11 +3,11 @@
 from copy import deepcopy
 from typing import Any
 
-from mcp_oauth import hooks
 from mcp_oauth.conf import Provider
-from mcp_oauth.errors import Refusal
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import Secret
+from mcp_oauth.host import hooks
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.strings.secrecy import Secret
 from mcp_oauth.upstream import oidc, transport
 from mcp_oauth.upstream.vault import Tokens
 

@@ -8,13 +8,15 @@ from typing import Any
 from cryptography.fernet import InvalidToken
 from django.utils import timezone
 
-from mcp_oauth import runtime, scopes, uris
 from mcp_oauth.conf import Provider, get_config
-from mcp_oauth.encryption import cipher, digest, new_secret
-from mcp_oauth.errors import Refusal, UpstreamError
+from mcp_oauth.host import runtime
 from mcp_oauth.models import Client, UpstreamLogin
-from mcp_oauth.reasons import Reason
-from mcp_oauth.throttle import Limit
+from mcp_oauth.permissions import scopes
+from mcp_oauth.refusals.errors import Refusal, UpstreamError
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage.encryption import cipher, digest, new_secret
+from mcp_oauth.storage.throttle import Limit
+from mcp_oauth.strings import uris
 from mcp_oauth.tokens.grants import device_code
 from mcp_oauth.tokens.grants.authorization_code import Authorization, issue_code
 from mcp_oauth.upstream import accounts, answers, identity, oidc, vault

@@ -6,11 +6,11 @@ from typing import Any
 from django.contrib.auth import get_user_model
 from django.db import IntegrityError
 
-from mcp_oauth import hooks
 from mcp_oauth.conf import Provider
-from mcp_oauth.errors import Refusal
+from mcp_oauth.host import hooks
 from mcp_oauth.models import UpstreamIdentity, atomic
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
 
 
 def admitted_user(provider: Provider, subject: str, claims: dict[str, Any]) -> Any:

@@ -9,9 +9,9 @@ from django.db.models import DateTimeField, UUIDField
 from django.utils import timezone
 
 from mcp_oauth.conf import Provider, get_config
+from mcp_oauth.host.runtime import outside_transaction
 from mcp_oauth.models import UpstreamSession
 from mcp_oauth.models.orm import Param, PreparedSelect, PreparedUpdate
-from mcp_oauth.runtime import outside_transaction
 from mcp_oauth.tokens.access import Access
 from mcp_oauth.tokens.revocation import revoke_family
 from mcp_oauth.upstream.results import SessionEnded, SessionNotFound

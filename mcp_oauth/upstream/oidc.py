@@ -9,10 +9,10 @@ from django.core.signals import setting_changed
 from django.dispatch import receiver
 from django.utils.crypto import constant_time_compare
 
-from mcp_oauth import uris
 from mcp_oauth.clients import public_keys
 from mcp_oauth.clients.public_keys import JWT_ERRORS
 from mcp_oauth.conf import Provider
+from mcp_oauth.strings import uris
 from mcp_oauth.upstream import transport
 from mcp_oauth.upstream.results import ProviderUnavailable
 

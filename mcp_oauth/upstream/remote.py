@@ -9,8 +9,8 @@ from uuid import UUID
 import httpx2
 from asgiref.sync import sync_to_async
 
-from mcp_oauth import uris
-from mcp_oauth.secrecy import conceals
+from mcp_oauth.strings import uris
+from mcp_oauth.strings.secrecy import conceals
 from mcp_oauth.upstream import transport
 from mcp_oauth.upstream.results import (
     Credential,

@@ -19,8 +19,8 @@ from django import db
 from django.db.models import F, Q
 from django.utils import timezone
 
-from mcp_oauth import runtime
 from mcp_oauth.conf import Provider
+from mcp_oauth.host import runtime
 from mcp_oauth.models import TokenFamily, UpstreamSession
 from mcp_oauth.upstream import lifetime, oidc, vault
 from mcp_oauth.upstream import provider as oauth

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from mcp_oauth.errors import SessionEnded, UpstreamError
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import SessionEnded, UpstreamError
+from mcp_oauth.refusals.reasons import Reason
 
 __all__ = ["SessionEnded", "UpstreamError"]
 

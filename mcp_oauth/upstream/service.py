@@ -11,13 +11,13 @@ from django import db
 from django.core.exceptions import ImproperlyConfigured
 from django.utils import timezone
 
-from mcp_oauth import runtime
 from mcp_oauth.conf import Provider, get_config
-from mcp_oauth.encryption import digest
+from mcp_oauth.host import runtime
 from mcp_oauth.models import Client, UpstreamSession
 from mcp_oauth.models.failures import diagnose
 from mcp_oauth.models.upstream import SessionQuerySet
-from mcp_oauth.secrecy import conceals
+from mcp_oauth.storage.encryption import digest
+from mcp_oauth.strings.secrecy import conceals
 from mcp_oauth.tokens.access import Access
 from mcp_oauth.upstream import lifetime, renewal, vault
 from mcp_oauth.upstream.results import (

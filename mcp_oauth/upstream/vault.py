@@ -8,9 +8,9 @@ from typing import Any
 from cryptography.fernet import InvalidToken
 from django.utils import timezone
 
-from mcp_oauth import encryption
 from mcp_oauth.conf import Provider
 from mcp_oauth.models import Client, UpstreamSession
+from mcp_oauth.storage import encryption
 from mcp_oauth.upstream import extra_fields
 from mcp_oauth.upstream.results import ProviderUnavailable, SessionNotFound
 

@@ -12,12 +12,12 @@ from mcp_oauth.consent import openid
 from mcp_oauth.consent.page import decide
 from mcp_oauth.consent.provider import go_to_provider
 from mcp_oauth.consent.request import asked_in, resource_in
-from mcp_oauth.errors import Refusal
 from mcp_oauth.http import pages
 from mcp_oauth.http.params import Params
 from mcp_oauth.http.peer import address_of
 from mcp_oauth.models import Client
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.tokens.grants.authorization_code import Authorization, issue_code
 
 

@@ -3,14 +3,15 @@
 from django.http import HttpRequest, HttpResponse
 from django.views.decorators.csrf import csrf_exempt
 
-from mcp_oauth import conf, extras
+from mcp_oauth import conf
 from mcp_oauth.consent import device
 from mcp_oauth.consent.provider import browser_of
-from mcp_oauth.errors import Refusal
+from mcp_oauth.host import extras
 from mcp_oauth.http import pages
 from mcp_oauth.http.params import Params
 from mcp_oauth.http.responses import exempt_from_login_and_transactions
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
 
 
 class ProviderName:

@@ -9,9 +9,9 @@ from django.core.paginator import Paginator
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.utils import timezone
 
-from mcp_oauth import scopes
 from mcp_oauth.http import pages
 from mcp_oauth.models import Ending, TokenFamily
+from mcp_oauth.permissions import scopes
 from mcp_oauth.tokens.revocation import revoke_families
 
 

@@ -13,13 +13,13 @@ from mcp_oauth.consent import openid
 from mcp_oauth.consent.page import decide
 from mcp_oauth.consent.provider import go_to_provider
 from mcp_oauth.consent.request import asked_in
-from mcp_oauth.errors import Refusal
 from mcp_oauth.http import pages, responses
 from mcp_oauth.http.endpoint import client_of, endpoint
 from mcp_oauth.http.params import Params
 from mcp_oauth.http.peer import address_of
-from mcp_oauth.reasons import Reason
-from mcp_oauth.throttle import Limit
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage.throttle import Limit
 from mcp_oauth.tokens.grants import device_code
 from mcp_oauth.tokens.grants.authorization_code import Authorization
 

@@ -3,13 +3,13 @@
 from django.http import HttpRequest, HttpResponse, JsonResponse
 
 from mcp_oauth.conf import Resource, get_config
-from mcp_oauth.errors import Refusal
 from mcp_oauth.guard import audience
 from mcp_oauth.guard.acceptance import accept
 from mcp_oauth.http.endpoint import endpoint, resource_server
 from mcp_oauth.http.params import Params
 from mcp_oauth.models import Token
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.tokens import verification
 from mcp_oauth.tokens.claims import claims_of
 

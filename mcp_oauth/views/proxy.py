@@ -6,10 +6,11 @@ from django.http import Http404, HttpRequest, HttpResponseBase
 from django.urls import get_script_prefix
 from django.views.decorators.csrf import csrf_exempt
 
-from mcp_oauth import conf, extras, runtime
-from mcp_oauth.errors import Refusal
+from mcp_oauth import conf
 from mcp_oauth.guard import audience, protect
+from mcp_oauth.host import extras, runtime
 from mcp_oauth.http.responses import exempt_from_login_and_transactions, json_refusal
+from mcp_oauth.refusals.errors import Refusal
 
 
 class BackendPath:

@@ -10,14 +10,14 @@ from mcp_oauth.clients.authentication import Credentials, authenticated
 from mcp_oauth.clients.lookup import ensure_workload_client
 from mcp_oauth.conf import TrustedIssuer, get_config
 from mcp_oauth.conf.types import DEVICE_CODE, JWT_BEARER
-from mcp_oauth.errors import Refusal
 from mcp_oauth.http.credentials import names_a_client
 from mcp_oauth.http.endpoint import client_of, endpoint
 from mcp_oauth.http.params import Params
 from mcp_oauth.http.peer import address_of
 from mcp_oauth.issuers import assertions
 from mcp_oauth.models import Client
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.tokens.grants import (
     authorization_code,
     client_credentials,

@@ -4,12 +4,12 @@ from uuid import UUID
 
 from django.http import HttpRequest, HttpResponse, JsonResponse
 
-from mcp_oauth import extras
 from mcp_oauth.conf import get_config
-from mcp_oauth.errors import Refusal
+from mcp_oauth.host import extras
 from mcp_oauth.http.endpoint import endpoint, resource_server
 from mcp_oauth.http.params import Params
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
 
 
 @endpoint("POST")

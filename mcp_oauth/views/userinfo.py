@@ -4,11 +4,11 @@ from typing import Any
 
 from django.http import HttpRequest, HttpResponse, JsonResponse
 
-from mcp_oauth.errors import Refusal
 from mcp_oauth.http import responses
 from mcp_oauth.http.credentials import bearer_token
 from mcp_oauth.http.endpoint import endpoint
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.tokens import lost_answers, openid, verification
 
 

@@ -11,7 +11,7 @@ from rest_framework.views import APIView
 
 from mcp_oauth.contrib import drf, fastmcp, mcp, mcpz
 from mcp_oauth.guard import protect
-from mcp_oauth.secrecy import conceals
+from mcp_oauth.strings.secrecy import conceals
 from mcp_oauth.upstream import Credential
 from mcp_oauth.upstream.remote import RemoteTokens
 from tests.console.conftest import ADMIN
@@ -104,7 +104,7 @@ def test_a_failure_at_an_endpoint(site, user, monkeypatch):
     tokens, code, browser = app.connect(user), app.code(user), site.browser(user)
     page = browser.get(app.authorize_url(state="private-state"))
     for name in ("record", "record_for"):
-        monkeypatch.setattr(f"mcp_oauth.audit.{name}", broken)
+        monkeypatch.setattr(f"mcp_oauth.storage.audit.{name}", broken)
     secrets = (app.secret, code, VERIFIER, tokens["refresh_token"], "eyJ")
     assert_hidden(lambda: app.exchange(code), *secrets)
     assert_hidden(lambda: app.refresh(tokens), *secrets)
@@ -117,7 +117,7 @@ def test_a_failure_in_the_console(site, user, tokens, superuser, monkeypatch):
     form = browser.get(f"{ADMIN}/token/find/")
     monkeypatch.setattr("mcp_oauth.admin.forms.digest", broken)
     assert_hidden(lambda: browser.submit(form, token=tokens["access_token"]), "eyJ")
-    monkeypatch.setattr("mcp_oauth.audit.record", broken)
+    monkeypatch.setattr("mcp_oauth.storage.audit.record", broken)
     monkeypatch.setenv("KEY", key := "imported-key-of-some-length")
     words = ["create", "--name=k", f"--user={user.username}", "--from-env=KEY"]
     assert_hidden(lambda: call_command("mcp_api_keys", *words), key)

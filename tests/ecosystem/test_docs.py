@@ -5,7 +5,7 @@ from importlib import import_module
 
 from mcp_oauth.conf import parsing
 from mcp_oauth.conf.reader import Reader
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.reasons import Reason
 from tests.support.http import ISSUER
 from tests.support.servers import ROOT
 

@@ -1,4 +1,12 @@
-"""Reading catalogue.toml, and holding it against the source."""
+"""Reading entries/*.toml, and holding them against the source.
+
+Each mutant replaces `old`, which must occur exactly once under mcp_oauth/, with `new`. `test` is
+the node id, from tests/, that must then fail. Where the text occurs in several files, `file` is
+the end of the path that is meant.
+
+    python -m tests.mutants [WORD ...]   run all, or those with a WORD in their name
+    python -m tests.mutants --check      only look for each text and test
+"""
 
 import re
 import tomllib
@@ -49,8 +57,9 @@ class Mutant:
 
 
 def load():
-    entries = tomllib.loads(Path(__file__).with_suffix(".toml").read_text())
-    return [Mutant(name, **entry) for name, entry in entries.items()]
+    paths = sorted(Path(__file__).with_name("entries").glob("*.toml"))
+    entries = (each for path in paths for each in tomllib.loads(path.read_text()).items())
+    return [Mutant(name, **entry) for name, entry in entries]
 
 
 def problems(mutants):

@@ -12,9 +12,9 @@ from django.http import StreamingHttpResponse
 from django.test import RequestFactory
 from django.urls import resolve
 
-from mcp_oauth import runtime
 from mcp_oauth.contrib.mcp import TokenVerifier
 from mcp_oauth.guard import protect, streams
+from mcp_oauth.host import runtime
 from mcp_oauth.models import Client, Token
 from mcp_oauth.tokens.verification import still_standing
 from mcp_oauth.upstream import aget_valid_token

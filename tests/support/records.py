@@ -7,8 +7,8 @@ import jwt
 from django.apps import apps
 from django.core.management import call_command
 
-from mcp_oauth.encryption import digest
 from mcp_oauth.models import AuditEvent, Token
+from mcp_oauth.storage.encryption import digest
 
 
 def row_of(token):

@@ -11,10 +11,10 @@ from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 from jwt.utils import base64url_encode
 
-from mcp_oauth import uris
 from mcp_oauth.clients import redirects
 from mcp_oauth.conf.types import DEVICE_CODE
 from mcp_oauth.models import Counter
+from mcp_oauth.strings import uris
 from tests.clients.keys import KEY, assertion
 from tests.company.idp import (
     ID_JAG,

@@ -5,8 +5,8 @@ import json
 import pytest
 
 from mcp_oauth.conf.parsing import parse
-from mcp_oauth.encryption import cipher
 from mcp_oauth.models import UpstreamLogin, UpstreamSession
+from mcp_oauth.storage.encryption import cipher
 from tests.support.http import ISSUER, query
 from tests.support.records import database_dump
 from tests.upstream.conftest import answer_to_client, credential_of, link, to_callback

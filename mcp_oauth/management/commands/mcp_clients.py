@@ -4,7 +4,6 @@ from django.contrib.auth.hashers import make_password
 from django.core.management import CommandError
 from django.db.models import Sum
 
-from mcp_oauth import audit
 from mcp_oauth.clients import operator
 from mcp_oauth.conf import get_config
 from mcp_oauth.conf.types import DEVICE_CODE
@@ -12,6 +11,7 @@ from mcp_oauth.management.base import Record, SubcommandsCommand, from_environme
 from mcp_oauth.models import AuditEvent, Client, TokenFamily
 from mcp_oauth.models.base import in_batches
 from mcp_oauth.models.client import interactive_grants
+from mcp_oauth.storage import audit
 
 _LOOPBACK = "http://localhost/callback http://127.0.0.1/callback"
 

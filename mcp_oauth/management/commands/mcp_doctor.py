@@ -5,7 +5,7 @@ from django.core.management import BaseCommand, CommandError, CommandParser
 
 from mcp_oauth.conf import get_config
 from mcp_oauth.doctor import Finding, local, remote
-from mcp_oauth.text import printable
+from mcp_oauth.strings.text import printable
 
 
 class Command(BaseCommand):

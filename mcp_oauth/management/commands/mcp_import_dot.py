@@ -7,11 +7,11 @@ from django.db import IntegrityError
 
 from mcp_oauth.clients import documents, operator, redirects
 from mcp_oauth.conf import Resource, get_config
-from mcp_oauth.errors import Refusal
 from mcp_oauth.management import base
 from mcp_oauth.models import Client, Token
-from mcp_oauth.secrecy import quoted_url
-from mcp_oauth.text import printable
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.strings.secrecy import quoted_url
+from mcp_oauth.strings.text import printable
 from mcp_oauth.tokens.moving import applications, dot
 from mcp_oauth.tokens.moving.importing import Import
 from mcp_oauth.tokens.moving.plan import Plan, Unfit

@@ -2,11 +2,11 @@ from typing import Any
 
 from django.core.management import CommandError
 
-from mcp_oauth import encryption
 from mcp_oauth.conf.types import ALGORITHMS
 from mcp_oauth.keys import rotation
 from mcp_oauth.management.base import Record, SubcommandsCommand
 from mcp_oauth.models import SigningKey
+from mcp_oauth.storage import encryption
 
 
 class Command(SubcommandsCommand):

@@ -2,10 +2,10 @@ from typing import Any
 
 from django.core.management import CommandError, CommandParser
 
-from mcp_oauth import uris
 from mcp_oauth.conf import get_config
-from mcp_oauth.conf.resource import PLACEHOLDER
 from mcp_oauth.management import base
+from mcp_oauth.resources.resource import PLACEHOLDER
+from mcp_oauth.strings import uris
 from mcp_oauth.tokens.moving.relocating import moves_between
 
 

@@ -2,8 +2,8 @@ from typing import Any
 
 from django.core.management import CommandError, CommandParser
 
-from mcp_oauth import audit
 from mcp_oauth.management import base
+from mcp_oauth.storage import audit
 from mcp_oauth.tokens import reaping
 
 _LARGEST_BATCH = 10_000  # Well within every database's limit on parameters.

@@ -2,10 +2,10 @@ from typing import Any
 
 from django.core.management import CommandError
 
-from mcp_oauth import extras
 from mcp_oauth.conf import get_config
-from mcp_oauth.errors import SessionEnded
+from mcp_oauth.host import extras
 from mcp_oauth.management import base
+from mcp_oauth.refusals.errors import SessionEnded
 
 
 class Command(base.Command):

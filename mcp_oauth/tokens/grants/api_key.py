@@ -9,13 +9,13 @@ from django.core.exceptions import ValidationError
 from django.db import IntegrityError
 from django.utils.translation import gettext as _
 
-from mcp_oauth import scopes
 from mcp_oauth.conf import Resource
-from mcp_oauth.context import as_context
-from mcp_oauth.encryption import new_secret
-from mcp_oauth.errors import Refusal
 from mcp_oauth.models import Token, TokenFamily
-from mcp_oauth.text import printable
+from mcp_oauth.permissions import scopes
+from mcp_oauth.permissions.context import as_context
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.storage.encryption import new_secret
+from mcp_oauth.strings.text import printable
 from mcp_oauth.tokens import minting
 
 # A key is found by a fast digest, which protects only a key that is too long to guess.

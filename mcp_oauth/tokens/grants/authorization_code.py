@@ -10,11 +10,7 @@ from django.db import transaction
 from django.utils import timezone
 from oauthlib.oauth2.rfc6749.grant_types.authorization_code import code_challenge_method_s256
 
-from mcp_oauth import audit
 from mcp_oauth.conf import Resource, get_config
-from mcp_oauth.context import Context
-from mcp_oauth.encryption import digest, new_secret
-from mcp_oauth.errors import Refusal
 from mcp_oauth.models import (
     AuthorizationCode,
     Client,
@@ -24,8 +20,12 @@ from mcp_oauth.models import (
     database,
 )
 from mcp_oauth.models.orm import insert
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import quoted_url
+from mcp_oauth.permissions.context import Context
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage import audit
+from mcp_oauth.storage.encryption import digest, new_secret
+from mcp_oauth.strings.secrecy import quoted_url
 from mcp_oauth.tokens import minting, openid
 from mcp_oauth.tokens.eligibility import grantable_scopes
 from mcp_oauth.tokens.revocation import revoke_for_replay

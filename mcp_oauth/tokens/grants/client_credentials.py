@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-from mcp_oauth import scopes
 from mcp_oauth.conf import get_config
-from mcp_oauth.errors import Refusal
 from mcp_oauth.models import Client, TokenFamily
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import quoted_url
+from mcp_oauth.permissions import scopes
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.strings.secrecy import quoted_url
 from mcp_oauth.tokens import minting
 
 

@@ -13,11 +13,11 @@ from django.db.models.functions import Least
 from django.utils import timezone
 
 from mcp_oauth.conf import get_config
-from mcp_oauth.encryption import derived_secrets, digest, new_secret
-from mcp_oauth.errors import Refusal
 from mcp_oauth.models import AuthorizationCode, Client, DeviceCode, TokenFamily, atomic
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import Secret
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage.encryption import derived_secrets, digest, new_secret
+from mcp_oauth.strings.secrecy import Secret
 from mcp_oauth.tokens import minting
 from mcp_oauth.tokens.grants import authorization_code
 from mcp_oauth.tokens.grants.authorization_code import Authorization

@@ -8,13 +8,15 @@ from django.contrib.auth import get_user_model
 from django.db.models import Value
 from django.db.models.functions import Coalesce
 
-from mcp_oauth import audit, hooks, scopes
 from mcp_oauth.conf import Resource, TrustedIssuer, get_config
-from mcp_oauth.errors import Refusal
+from mcp_oauth.host import hooks
 from mcp_oauth.models import Client, TokenFamily, atomic
 from mcp_oauth.models.orm import insert
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import quoted_url
+from mcp_oauth.permissions import scopes
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage import audit
+from mcp_oauth.strings.secrecy import quoted_url
 from mcp_oauth.tokens import minting, revocation
 
 _GRANT = TokenFamily.Grant.IDENTITY_ASSERTION

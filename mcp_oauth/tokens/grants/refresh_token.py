@@ -7,14 +7,15 @@ from django.db.models import BigIntegerField, Case, DateTimeField, F, Subquery, 
 from django.db.models.functions import Greatest, Least
 from django.utils import timezone
 
-from mcp_oauth import audit, scopes
-from mcp_oauth.encryption import derived_secrets, digest
-from mcp_oauth.errors import Refusal
 from mcp_oauth.keys import signing
 from mcp_oauth.models import Client, Token, TokenFamily, atomic
 from mcp_oauth.models.orm import Param, PreparedSelect, PreparedUpdate, insert
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import quoted_url
+from mcp_oauth.permissions import scopes
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage import audit
+from mcp_oauth.storage.encryption import derived_secrets, digest
+from mcp_oauth.strings.secrecy import quoted_url
 from mcp_oauth.tokens import lost_answers, minting
 from mcp_oauth.tokens.eligibility import grantable_scopes
 from mcp_oauth.tokens.revocation import revoke_for_replay

@@ -7,10 +7,10 @@ from django.utils import timezone
 from oauth2_provider.scopes import get_scopes_backend
 from oauthlib.common import Request
 
-from mcp_oauth import audit
 from mcp_oauth.models import Client, ImportedClient, atomic
 from mcp_oauth.models.client import interactive_grants
-from mcp_oauth.text import printable
+from mcp_oauth.storage import audit
+from mcp_oauth.strings.text import printable
 from mcp_oauth.tokens.moving.plan import Plan, Unfit
 
 

@@ -5,9 +5,9 @@ from datetime import timedelta
 
 from django.utils import timezone
 
-from mcp_oauth import uris
 from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.models import Client, ImportedConnection, Token, TokenFamily
+from mcp_oauth.strings import uris
 from mcp_oauth.tokens import minting
 from mcp_oauth.tokens.moving import dot
 

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from typing import Any
 from uuid import UUID
 
-from mcp_oauth import audit, scopes
 from mcp_oauth.models import Client, ImportedConnection, Token, TokenFamily, atomic
 from mcp_oauth.models.base import in_batches
+from mcp_oauth.permissions import scopes
+from mcp_oauth.storage import audit
 from mcp_oauth.tokens.moving import dot
 from mcp_oauth.tokens.moving.copies import Copy, copy_of
 from mcp_oauth.tokens.moving.history import ENDED_IN_DOT, ROTATED_IN_DOT, History, mere_copies

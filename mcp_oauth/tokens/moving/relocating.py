@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 from django.utils import timezone
 
-from mcp_oauth import audit, uris
 from mcp_oauth.conf import Resource, get_config
-from mcp_oauth.conf.lookup import ResourceLookup
 from mcp_oauth.models import AuthorizationCode, Client, Token, TokenFamily, atomic
 from mcp_oauth.models.base import in_batches
-from mcp_oauth.secrecy import quoted_url
+from mcp_oauth.resources.resolver import Resolver
+from mcp_oauth.storage import audit
+from mcp_oauth.strings import uris
+from mcp_oauth.strings.secrecy import quoted_url
 from mcp_oauth.tokens.moving.plan import batches
 
 
@@ -86,7 +87,7 @@ def moves_between(old: str, new: Resource) -> Iterator[Move]:
         Client.objects.exclude(allowed_resources=[]).values_list("allowed_resources", flat=True),
     ):
         stored.update(*lists)
-    former = ResourceLookup((replace(new, url=old),))
+    former = Resolver((replace(new, url=old),))
     for url in sorted(stored):
         customer = former.resource(url)
         target = customer and get_config().resource(new.url.format_map(customer.params))

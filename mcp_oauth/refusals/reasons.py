@@ -204,6 +204,11 @@ class Reason(Enum):
         "The user has to connect again. If it recurs, raise CODE_SECONDS.",
     )
     CODE_REPLAYED = "invalid_grant", "An authorization code was used twice.", _SIGN_IN_AGAIN
+    CONSENT_WITHDRAWN = (
+        "invalid_grant",
+        "The access was revoked while the sign-in was under way.",
+        _SIGN_IN_AGAIN,
+    )
     PKCE_MISMATCH = (
         "invalid_grant",
         "The code verifier does not match the challenge.",

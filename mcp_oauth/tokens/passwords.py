@@ -10,7 +10,7 @@ from django.db.models.signals import post_save, pre_save
 
 from mcp_oauth.conf import get_config
 from mcp_oauth.models import Ending
-from mcp_oauth.secrecy import conceals
+from mcp_oauth.strings.secrecy import conceals
 from mcp_oauth.tokens.revocation import revoke_all
 
 

@@ -15,7 +15,7 @@ from functools import wraps
 from inspect import iscoroutinefunction
 from typing import Any, TypeVar, cast
 
-from mcp_oauth import uris
+from mcp_oauth.strings import uris
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

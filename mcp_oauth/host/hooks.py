@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from mcp_oauth.errors import Refusal
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
 
 logger = logging.getLogger("mcp_oauth")
 Hook = Callable[..., Any]
@@ -37,3 +37,9 @@ def accepted(hook: Hook, keywords: Collection[str]) -> list[str]:
     parameters = inspect.signature(hook).parameters
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
     return [name for name in keywords if takes_any or name in parameters]
+
+
+def asks_for(hook: Hook | None, keyword: str) -> bool:
+    """Whether it names this parameter. One that takes **kwargs may never look at it."""
+    parameter = inspect.signature(hook).parameters.get(keyword) if hook else None
+    return parameter is not None and parameter.kind is not parameter.VAR_KEYWORD

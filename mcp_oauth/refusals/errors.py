@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any, Self
 from uuid import UUID
 
-from mcp_oauth.reasons import Reason
-from mcp_oauth.secrecy import masked
-from mcp_oauth.text import header_safe, printable
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.strings.secrecy import masked
+from mcp_oauth.strings.text import header_safe, printable
 
 # Saying which check failed would tell a thief what the credential in hand is worth.
 _GENERIC_DESCRIPTIONS = {

@@ -10,12 +10,12 @@ from django.db.models import F, Sum
 from django.utils import timezone
 
 from mcp_oauth import signals
-from mcp_oauth.encryption import digest
-from mcp_oauth.errors import Refusal
+from mcp_oauth.host.runtime import outside_transaction
 from mcp_oauth.models import AuditEvent, TokenFamily, atomic, database
 from mcp_oauth.models.orm import insert
-from mcp_oauth.runtime import outside_transaction
-from mcp_oauth.text import printable
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.storage.encryption import digest
+from mcp_oauth.strings.text import printable
 
 logger = logging.getLogger("mcp_oauth")
 Kind = AuditEvent.Kind

@@ -6,12 +6,12 @@ from typing import Any
 
 from django.utils.translation import gettext_lazy as _
 
-from mcp_oauth import hooks
 from mcp_oauth.conf import Resource, get_config
-from mcp_oauth.context import Context
-from mcp_oauth.errors import Refusal
+from mcp_oauth.host import hooks
 from mcp_oauth.models import Client, TokenFamily
-from mcp_oauth.reasons import Reason
+from mcp_oauth.permissions.context import Context
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
 
 # OpenID Connect's. They belong to no resource, and come only beside a resource's own.
 IDENTITY = {
@@ -133,7 +133,11 @@ def site_permits(
     )
 
 
-def site_reads_context() -> bool:
+def site_checks_context() -> bool:
+    return hooks.asks_for(get_config().can_authorize, "context")
+
+
+def site_may_read_context() -> bool:
     hook = get_config().can_authorize
     return hook is not None and bool(hooks.accepted(hook, ["context"]))
 

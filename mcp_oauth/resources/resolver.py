@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from urllib.parse import unquote, urlsplit
 
-from mcp_oauth import uris
-from mcp_oauth.conf.resource import Resource
+from mcp_oauth.resources.resource import Resource
+from mcp_oauth.strings import uris
 
 
 @dataclass(frozen=True)
-class ResourceLookup:
+class Resolver:
     resources: tuple[Resource, ...]
 
     @cached_property
@@ -48,6 +48,15 @@ class ResourceLookup:
     def resource_or_pattern(self, url: str) -> Resource | None:
         """For what an operator writes, which may be a pattern as it stands in the settings."""
         return next((each for each in self.patterns if each.url == url), None) or self.resource(url)
+
+    def is_among(self, url: str, written: Iterable[str]) -> bool:
+        """Whether an operator's URLs or patterns name this URL, which may no longer be served."""
+        own = self.resource(url)
+        return any(
+            each == url
+            or (own is not None and self.resource_or_pattern(each) in (own, own.configured))
+            for each in written
+        )
 
     def resource_named(self, url: str) -> Resource | None:
         """The resource that a client means. It may send whatever URL its user pasted."""

@@ -13,7 +13,7 @@ from django.conf import settings
 from django.utils.encoding import force_bytes
 
 from mcp_oauth.conf import get_config
-from mcp_oauth.secrecy import Secret
+from mcp_oauth.strings.secrecy import Secret
 
 UNDECRYPTABLE = (
     "cannot be decrypted: it was encrypted under a SECRET_KEY or ENCRYPTION_KEYS entry that is no "

@@ -9,11 +9,11 @@ from django.db import IntegrityError
 from django.db.models import F
 from django.utils import timezone
 
-from mcp_oauth.encryption import digest
-from mcp_oauth.errors import Refusal
 from mcp_oauth.models import Counter, atomic
 from mcp_oauth.models.orm import Param, PreparedSelect
-from mcp_oauth.reasons import Reason
+from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage.encryption import digest
 
 _find = PreparedSelect(lambda: Counter.objects.filter(key=Param("key")))
 

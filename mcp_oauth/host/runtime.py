@@ -23,7 +23,7 @@ from django.db import connections, transaction
 
 from mcp_oauth.models import database
 from mcp_oauth.models.orm import is_in_test_transaction
-from mcp_oauth.secrecy import conceals
+from mcp_oauth.strings.secrecy import conceals
 
 T = TypeVar("T")
 View = TypeVar("View", bound=Callable[..., Any])

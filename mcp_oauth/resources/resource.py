@@ -4,10 +4,13 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 from urllib.parse import unquote, urlsplit
 
-from mcp_oauth import uris
-from mcp_oauth.conf.providers import Provider
+from mcp_oauth.strings import uris
+
+if TYPE_CHECKING:
+    from mcp_oauth.conf.providers import Provider
 
 MAX_URL_LENGTH = 255
 PLACEHOLDER = re.compile(r"\{([A-Za-z_][A-Za-z0-9_]*)\}")
@@ -26,7 +29,7 @@ class Resource:
     name: str
     scopes: tuple[str, ...]
     default_scopes: tuple[str, ...]
-    upstream: Provider | None
+    upstream: "Provider | None"
     backend: str
     backend_seconds: float
     forward_identity: bool

@@ -1,0 +1,1 @@
+"""What a connection may do: its scopes and its context."""

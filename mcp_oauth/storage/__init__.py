@@ -1,0 +1,1 @@
+"""What is kept beside tokens: events and counters, and how secrets lie at rest."""
