@@ -3,17 +3,17 @@
 Clients add and drop final slashes and do not follow redirects, so each route takes both forms.
 """
 
-from django.urls import path, re_path, register_converter
+from django.urls import re_path
 
 from mcp_oauth.conf import Config
 from mcp_oauth.http.routes import re_path_if
 from mcp_oauth.views import discovery
 from mcp_oauth.views.authorize import authorize
-from mcp_oauth.views.callback import ProviderName, callback, provider_callback
+from mcp_oauth.views.callback import callback
 from mcp_oauth.views.connections import connections
 from mcp_oauth.views.device import device, device_authorization
 from mcp_oauth.views.introspect import introspect
-from mcp_oauth.views.proxy import BackendPath, proxy
+from mcp_oauth.views.proxy import has_backend, proxy
 from mcp_oauth.views.register import register
 from mcp_oauth.views.revoke import revoke
 from mcp_oauth.views.token import token
@@ -21,8 +21,6 @@ from mcp_oauth.views.upstream_tokens import upstream_tokens
 from mcp_oauth.views.userinfo import userinfo
 
 app_name = "mcp_oauth"
-register_converter(BackendPath, "mcp_oauth_backend")
-register_converter(ProviderName, "mcp_oauth_provider")
 
 
 def _has_openid(config: Config, **captured: str) -> bool:
@@ -35,6 +33,10 @@ def _is_openid_issuer(config: Config, path: str) -> bool:
 
 def _has_devices(config: Config) -> bool:
     return config.device_flow
+
+
+def _has_own_callback(config: Config, provider: str) -> bool:
+    return provider in config.upstreams and config.upstreams[provider].own_callback
 
 
 # These belong at the root of the host, also when the rest is included under a prefix.
@@ -89,12 +91,15 @@ urlpatterns = [
         name="device_authorization",
     ),
     re_path(r"^oauth/callback/?$", callback, name="callback"),
-    path(
-        "oauth/callback/<mcp_oauth_provider:provider>", provider_callback, name="provider_callback"
+    re_path_if(
+        _has_own_callback,
+        r"^oauth/callback/(?P<provider>[^/]+)/?$",
+        callback,
+        name="provider_callback",
     ),
     re_path(r"^oauth/connections/?$", connections, name="connections"),
     re_path(
         r"^internal/upstream-tokens/(?P<tsid>[^/]+)/?$", upstream_tokens, name="upstream_tokens"
     ),
-    path("<mcp_oauth_backend:path>", proxy),
+    re_path_if(has_backend, r"^(?P<path>.*)$", proxy),
 ]

@@ -49,14 +49,14 @@ def page(view: View) -> View:
     @wraps(view)
     @csrf_exempt  # From the middleware, which would read the form before its limits are checked.
     @conceals
-    def wrapped(request: HttpRequest) -> HttpResponse:
+    def wrapped(request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
         if request.method not in ("GET", "HEAD", "POST"):
             return HttpResponseNotAllowed(["GET", "HEAD", "POST"])
         try:
             require_https(request)
             check_form(request)
             with responses.outage_as_refusal():
-                response = checked(request)
+                response = checked(request, *args, **kwargs)
         except Refusal as refusal:
             response = _error_page(request, refusal)
         response["X-Frame-Options"] = "DENY"

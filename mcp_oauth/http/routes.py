@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from django.http import HttpResponse
 from django.urls.resolvers import RegexPattern, URLPattern
 
 from mcp_oauth import conf
@@ -24,6 +23,6 @@ class _ConditionalPattern(RegexPattern):
 
 
 def re_path_if(
-    condition: Condition, regex: str, view: Callable[..., HttpResponse], name: str | None = None
+    condition: Condition, regex: str, view: Callable[..., Any], name: str | None = None
 ) -> URLPattern:
     return URLPattern(_ConditionalPattern(regex, name, condition), view, name=name)

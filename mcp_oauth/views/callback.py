@@ -1,7 +1,6 @@
 """Where an upstream provider sends the browser back to."""
 
 from django.http import HttpRequest, HttpResponse
-from django.views.decorators.csrf import csrf_exempt
 
 from mcp_oauth import conf
 from mcp_oauth.consent import device
@@ -9,39 +8,13 @@ from mcp_oauth.consent.provider import browser_of
 from mcp_oauth.host import extras
 from mcp_oauth.http import pages
 from mcp_oauth.http.params import Params
-from mcp_oauth.http.responses import exempt_from_login_and_transactions
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 
 
-class ProviderName:
-    """Matches only a provider with OWN_CALLBACK, so that other sites have no such route."""
-
-    regex = "[^/]+/?"
-
-    def to_python(self, value: str) -> str:
-        name = value.removesuffix("/")
-        provider = None if conf.problems() else conf.get_config().upstreams.get(name)
-        if not (provider and provider.own_callback):
-            raise ValueError(value)
-        return name
-
-    def to_url(self, value: str) -> str:
-        return value
-
-
 @pages.page
-def callback(request: HttpRequest) -> HttpResponse:
-    return _come_back(request, "")
-
-
-@exempt_from_login_and_transactions
-@csrf_exempt  # `page` makes the check.
-def provider_callback(request: HttpRequest, provider: str) -> HttpResponse:
-    return pages.page(lambda request: _come_back(request, provider))(request)
-
-
-def _come_back(request: HttpRequest, arrived_at: str) -> HttpResponse:
+def callback(request: HttpRequest, provider: str = "") -> HttpResponse:
+    """`provider` is given on the route of a provider with OWN_CALLBACK."""
     if not conf.get_config().upstreams:
         raise Refusal(Reason.UPSTREAM_BAD_STATE)
     params, upstream = Params.from_browser(request), extras.upstream()
@@ -49,7 +22,7 @@ def _come_back(request: HttpRequest, arrived_at: str) -> HttpResponse:
     back = (visit.asked.redirect_uri, visit.client_state)
     try:
         answer = {name: params.get(name) for name in ("code", "error", "iss")}
-        code = upstream.finish_visit(visit, pages.user_of(request), arrived_at, **answer)
+        code = upstream.finish_visit(visit, pages.user_of(request), provider, **answer)
     except Refusal as refusal:
         user = pages.user_of(request) if not visit.provider.sign_in else None
         refusal.about(visit.asked.client.client_id, user_id=user and user.pk)

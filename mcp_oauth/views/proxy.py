@@ -13,20 +13,9 @@ from mcp_oauth.http.responses import exempt_from_login_and_transactions, json_re
 from mcp_oauth.refusals.errors import Refusal
 
 
-class BackendPath:
-    """A path converter that matches those resources and lets every other path go by."""
-
-    regex = ".*"
-
-    def to_python(self, value: str) -> str:
-        path = (get_script_prefix() + value).removesuffix("/")
-        resources = () if conf.problems() else conf.get_config().resources
-        if not any(each.backend and each.is_at(path) for each in resources):
-            raise ValueError(value)
-        return value
-
-    def to_url(self, value: str) -> str:
-        return value
+def has_backend(config: conf.Config, path: str) -> bool:
+    path = (get_script_prefix() + path).removesuffix("/")
+    return any(each.backend and each.is_at(path) for each in config.resources)
 
 
 @exempt_from_login_and_transactions
