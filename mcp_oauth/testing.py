@@ -9,6 +9,7 @@ from mcp_oauth.models import Client, TokenFamily
 from mcp_oauth.permissions.context import as_context
 from mcp_oauth.permissions.scopes import names
 from mcp_oauth.tokens import minting
+from mcp_oauth.tokens.beginning import begin_now
 
 __all__ = ["token_for"]
 
@@ -37,7 +38,8 @@ def token_for(
     if target.upstream:
         session = extras.upstream().session_for_tests(user, client, target.upstream, upstream_token)
         family.tsid = session.pk
-    token = minting.store_alone(family, minting.access_token(family, granted, family.created))
+    token = minting.access_token(family, granted, family.created)
+    begin_now(token.row)
     if session:
         session.family = family
         session.save()

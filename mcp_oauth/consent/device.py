@@ -4,17 +4,21 @@ from django.http import HttpRequest, HttpResponse
 
 from mcp_oauth.http import pages, responses
 from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.tokens.authorization import Authorization
 from mcp_oauth.tokens.grants import device_code
-from mcp_oauth.tokens.grants.authorization_code import Authorization
 
 
 def approved(request: HttpRequest) -> HttpResponse:
     return pages.show(request, "device_done", {})
 
 
-def refused(request: HttpRequest, asked: Authorization, refusal: Refusal) -> HttpResponse:
+def refused(
+    request: HttpRequest, asked: Authorization, refusal: Refusal, *, is_final: bool = True
+) -> HttpResponse:
+    """Merely opening the link, perhaps in the wrong account, is not final."""
     if refusal.reason.error != "access_denied":
         raise refusal  # The code stays good, so that the user can try again.
-    device_code.deny(asked)
+    if is_final:
+        device_code.deny(asked)
     responses.report(request, refusal)
     return pages.show(request, "device_done", {"reason": refusal.reason})

@@ -1,18 +1,17 @@
 """After consent, the browser visits the resource's provider. A cookie ties its return to it."""
 
-from typing import Any
-
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 
 from mcp_oauth.conf import get_config
 from mcp_oauth.host import extras
 from mcp_oauth.http.peer import address_of
+from mcp_oauth.models.users import User
 from mcp_oauth.storage.encryption import new_secret
-from mcp_oauth.tokens.grants.authorization_code import Authorization
+from mcp_oauth.tokens.authorization import Authorization
 
 
 def go_to_provider(
-    request: HttpRequest, asked: Authorization, state: str | None, user: Any
+    request: HttpRequest, asked: Authorization, state: str | None, user: User | None
 ) -> HttpResponse:
     name = _cookie_name()
     browser = browser_of(request)  # Kept, so that two tabs can sign in at once.

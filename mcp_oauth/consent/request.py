@@ -3,12 +3,13 @@
 from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.http.params import Params
 from mcp_oauth.models import Client
+from mcp_oauth.models.permit import FirstRequest, Permit
 from mcp_oauth.permissions import scopes
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.strings import uris
 from mcp_oauth.strings.secrecy import quoted_url
-from mcp_oauth.tokens.grants.authorization_code import Authorization
+from mcp_oauth.tokens.authorization import Authorization
 
 
 def resource_in(params: Params) -> Resource:
@@ -26,12 +27,10 @@ def asked_in(
     if not client.may_use(resource):
         raise Refusal(Reason.UNKNOWN_RESOURCE, f"The client is not allowed {resource.url}")
     chosen = scopes.choose(params.scopes(), resource, client)
-    request = {
-        "asked": chosen,
-        "offered": scopes.allowed(resource, client),
-        "by_origin": uris.is_origin_of(params.resource() or "", resource.url),
-    }
+    by_origin = uris.is_origin_of(params.resource() or "", resource.url)
+    first = FirstRequest(chosen, scopes.allowed(resource, client), by_origin)
     # An ID token's audience is the client's id, so that must not be a resource's URL.
     if get_config().resource(client.client_id) is None:
         chosen = scopes.with_identity(chosen, params.scopes())
-    return Authorization(client, redirect_uri, resource, chosen, challenge, request)
+    permit = Permit(resource.url, chosen, first_request=first)
+    return Authorization(client, resource, permit, redirect_uri, challenge)

@@ -8,6 +8,7 @@ from mcp_oauth.models.event import AuditEvent, Overview
 from mcp_oauth.models.family import Ending, TokenFamily
 from mcp_oauth.models.imported import ImportedClient, ImportedConnection
 from mcp_oauth.models.key import SigningKey
+from mcp_oauth.models.revocation import Revocation, RevocationLock, SeenAssertion
 from mcp_oauth.models.token import Token
 from mcp_oauth.models.transactions import atomic, database
 from mcp_oauth.models.upstream import UpstreamIdentity, UpstreamLogin, UpstreamSession
@@ -22,6 +23,9 @@ __all__ = [
     "ImportedClient",
     "ImportedConnection",
     "Overview",
+    "Revocation",
+    "RevocationLock",
+    "SeenAssertion",
     "SigningKey",
     "Token",
     "TokenFamily",

@@ -6,6 +6,7 @@ from mcp_oauth.models.base import OwnFieldsOnly
 from mcp_oauth.models.client import Client
 from mcp_oauth.models.family import TokenFamily
 from mcp_oauth.models.orm import PrimaryQuerySet
+from mcp_oauth.models.permit import Permit
 
 
 class AuthorizationCode(OwnFieldsOnly, AbstractGrant):
@@ -37,3 +38,17 @@ class AuthorizationCode(OwnFieldsOnly, AbstractGrant):
     class Meta:
         default_permissions = ()
         indexes = [models.Index(fields=["expires"], name="mcp_code_expires")]
+
+    @property
+    def permit(self) -> Permit:
+        return Permit.from_columns(self.resource[0], self.scope, self.context, self.first_request)
+
+    def family_to_be(self, grant: str = TokenFamily.Grant.AUTHORIZATION_CODE) -> TokenFamily:
+        """The family that redeeming it would begin."""
+        return TokenFamily(
+            grant=grant,
+            user_id=self.user_id,
+            client=self.application,
+            tsid=self.tsid,
+            **self.permit.as_columns(),
+        )

@@ -3,6 +3,7 @@ from django.utils import timezone
 
 from mcp_oauth.models.client import Client
 from mcp_oauth.models.orm import PrimaryQuerySet
+from mcp_oauth.models.permit import Permit
 
 
 class DeviceCode(models.Model):
@@ -37,3 +38,8 @@ class DeviceCode(models.Model):
 
     def __str__(self) -> str:
         return self.code_digest[:8]
+
+    @property
+    def permit(self) -> Permit:
+        """What the device asks for."""
+        return Permit.from_columns(self.resource, self.scope, None, self.first_request)

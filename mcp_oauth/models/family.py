@@ -12,9 +12,11 @@ from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
 
 from mcp_oauth.conf import get_config
+from mcp_oauth.models.base import ExactCharField
 from mcp_oauth.models.client import Client
 from mcp_oauth.models.deletion import cascade_with_titles
 from mcp_oauth.models.orm import PrimaryQuerySet
+from mcp_oauth.models.permit import Permit
 from mcp_oauth.strings import uris
 
 IDLE_AFTER = timedelta(days=1)
@@ -89,17 +91,15 @@ class TokenFamily(models.Model):
     client = models.ForeignKey(Client, cascade_with_titles, null=True, related_name="families")
     grant = models.CharField(max_length=32, choices=Grant, default=Grant.AUTHORIZATION_CODE)
     # An API key's name, or that of the trusted issuer who vouched for the user.
-    name = models.CharField(_("name"), max_length=100, blank=True)
-    resource = models.CharField(_("resource"), max_length=255)
+    name = ExactCharField(_("name"), max_length=100, blank=True)
+    resource = ExactCharField(_("resource"), max_length=255)
     scope = models.TextField(_("scopes"))
     rotations = models.PositiveIntegerField(_("rotations"), default=0)
     # The generation that the last rotation made, until one of its tokens is first used.
     unused_generation = models.PositiveIntegerField(null=True, editable=False)
     # Whether it was ended by a reuse that the forgiving policy would have answered.
     was_forgivable = models.BooleanField(default=False, db_default=False, editable=False)
-    # The scopes that were "asked" and "offered" at consent, and whether the resource was named
-    # "by_origin". Clients repeat their first request at each refresh, whatever has changed since.
-    # Also the user's "choices" in words. For identity assertions, the newest that were used.
+    # What of the Permit has no column of its own.
     first_request = models.JSONField(null=True, editable=False)
     # What the user chose in CONSENT_FORM.
     context = models.JSONField(_("context"), null=True, editable=False)
@@ -110,6 +110,8 @@ class TokenFamily(models.Model):
     expires_at = models.DateTimeField(_("expires"), null=True, db_index=True)
     revoked_at = models.DateTimeField(_("revoked"), null=True, db_index=True)
     revoked_reason = models.CharField(max_length=40, blank=True)
+    # False where a release without Revocation rows revoked it.
+    is_ending_recorded = models.BooleanField(default=False, db_default=False, editable=False)
 
     objects = FamilyQuerySet.as_manager()
 
@@ -130,20 +132,25 @@ class TokenFamily(models.Model):
     def scopes(self) -> list[str]:
         return self.scope.split()
 
+    @property
+    def permit(self) -> Permit:
+        return Permit.from_columns(self.resource, self.scope, self.context, self.first_request)
+
     def is_named_by(self, url: str) -> bool:
         """Whether a token request's `resource` fits this family."""
         config = get_config()
         own, named = config.resource(self.resource), config.resource_named(url)
         if own is None or own == named:  # That it is gone is the better reason to refuse.
             return True
-        was_by_origin = (self.first_request or {}).get("by_origin", False)
+        first_request = self.permit.first_request
+        was_by_origin = first_request is not None and first_request.by_origin
         return uris.is_origin_of(url, self.resource) and (named is None or was_by_origin)
 
     @property
     def choices(self) -> list[list[str]]:
         """The context as pairs of a label and a value, in the words that the user saw."""
-        in_words: list[list[str]] | None = (self.first_request or {}).get("choices")
-        return in_words or [[name, str(value)] for name, value in (self.context or {}).items()]
+        in_words = self.permit.choices or (self.context or {}).items()
+        return [[label, str(value)] for label, value in in_words]
 
     @property
     def client_for_hooks(self) -> Client:

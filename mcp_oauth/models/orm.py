@@ -168,3 +168,10 @@ def insert(*rows: models.Model) -> None:
         cursor.execute(f"INSERT INTO {quote(meta.db_table)} ({names}) VALUES {slots}", values)  # noqa: S608
     for row in rows:
         row._state.adding, row._state.db = False, connection.alias
+
+
+def lock_for_sharing(rows: models.QuerySet[Any]) -> None:
+    """MariaDB's shared lock, for which the ORM has no method."""
+    text, params = rows.values_list("pk").query.get_compiler(database()).as_sql()
+    with connections[database()].cursor() as cursor:
+        cursor.execute(f"{text} LOCK IN SHARE MODE", params)

@@ -8,6 +8,6 @@ def database() -> str:
     return router.db_for_write(apps.get_model("mcp_oauth", "Token"))
 
 
-def atomic() -> transaction.Atomic:
+def atomic(*, savepoint: bool = True) -> transaction.Atomic:
     """Begin with a write: SQLite fails at once, without waiting, when a reader turns writer."""
-    return transaction.atomic(using=database())
+    return transaction.atomic(using=database(), savepoint=savepoint)

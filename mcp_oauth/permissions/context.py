@@ -43,12 +43,17 @@ def as_context(data: object) -> Context:
 
 
 def matches(context: Context | None, wanted: Context) -> bool:
-    """Each wanted value is the context's, or one of its list. A key may be given as text."""
+    """Whether all that is wanted is part of the context. Order never counts."""
+    return not wanted or _is_part(wanted, context)
 
-    def fits(have: object, want: object) -> bool:
-        return str(want) in map(str, [have, *(have if isinstance(have, list) else ())])
 
-    return all(
-        name in (context or {}) and fits((context or {})[name], want)
-        for name, want in wanted.items()
+def _is_part(want: object, have: object) -> bool:
+    if isinstance(have, list) and any(_is_part(want, each) for each in have):
+        return True
+    if not (want and isinstance(want, dict | list)):
+        return str(want) == str(have)  # A key may be given as text.
+    if isinstance(want, list):
+        return all(_is_part(each, have) for each in want)
+    return isinstance(have, dict) and all(
+        name in have and _is_part(value, have[name]) for name, value in want.items()
     )

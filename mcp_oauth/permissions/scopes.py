@@ -9,6 +9,8 @@ from django.utils.translation import gettext_lazy as _
 from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.host import hooks
 from mcp_oauth.models import Client, TokenFamily
+from mcp_oauth.models.permit import FirstRequest, Permit
+from mcp_oauth.models.users import User
 from mcp_oauth.permissions.context import Context
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
@@ -70,38 +72,38 @@ def choose(requested: Sequence[str], resource: Resource, client: Client) -> list
     return chosen
 
 
-def at_refresh(requested: Sequence[str], granted: list[str], family: TokenFamily) -> list[str]:
-    """A refresh may narrow its scopes, but most clients just repeat what they first asked for.
-
-    Only a scope that the client could have asked for at consent, and did not, is an error. What
-    the user unticked, or the site has added or made a default since, is dropped.
-    """
-    resource = get_config().resource(family.resource)
-    own = [name for name in granted if not resource or name in resource.scopes]
+def at_refresh(requested: Sequence[str], grantable: list[str], family: TokenFamily) -> list[str]:
+    """A refresh may narrow its scopes, but most clients just repeat what they first asked for."""
+    resource, permit = get_config().resource(family.resource), family.permit
+    own = [name for name in grantable if not resource or name in resource.scopes]
+    _refuse_widening(requested, permit, resource)
+    if not _repeats(requested, permit.first_request):
+        held = with_implied(own)
+        own = [name for name in requested if name in held] or own
     # A request that leaves `openid` out says nothing about identity.
-    shared = [name for name in granted if name in requested or "openid" not in requested]
-    return with_identity(_own_at_refresh(requested, own, family, resource), shared)
+    shared = [name for name in grantable if name in requested or "openid" not in requested]
+    return with_identity(own, shared)
 
 
-def _own_at_refresh(
-    requested: Sequence[str], granted: list[str], family: TokenFamily, resource: Resource | None
-) -> list[str]:
-    held = with_implied(granted)
-    kept = [name for name in requested if name in held] or granted
-    if family.first_request is None:  # Version 0.1 kept no record, and dropping is the safe side.
-        return kept
-    asked, offered = family.first_request["asked"], family.first_request["offered"]
-    known = [name for name in requested if name in offered]
-    if set(known) == set(asked):
-        return granted
-    harmless = {*held, *with_implied(asked), *(resource.default_scopes if resource else ())}
-    if more := [name for name in known if name not in harmless]:
+def _repeats(requested: Sequence[str], first: FirstRequest | None) -> bool:
+    return first is not None and set(requested) & set(first.offered) == set(first.asked)
+
+
+def _refuse_widening(requested: Sequence[str], permit: Permit, resource: Resource | None) -> None:
+    """Only a scope that the client could have asked for at consent, and never had, is an error.
+
+    What the user unticked, or the site has since added, withdrawn or made a default, is dropped.
+    """
+    if (first := permit.first_request) is None or resource is None:
+        return
+    harmless = {*with_implied([*permit.scopes, *first.asked]), *resource.default_scopes}
+    could_ask = set(first.offered) & set(resource.scopes)
+    if more := [name for name in requested if name in could_ask - harmless]:
         raise Refusal(Reason.SCOPE_NOT_GRANTED, f"Asked for: {' '.join(more)}")
-    return kept
 
 
 def permitted_part(
-    user: Any,
+    user: User,
     client: Client,
     resource: Resource,
     asked: list[str],
@@ -121,7 +123,7 @@ def permitted_part(
 
 
 def site_permits(
-    user: Any,
+    user: User | None,
     client: Client,
     resource: Resource,
     scopes: Sequence[str],
@@ -143,7 +145,11 @@ def site_may_read_context() -> bool:
 
 
 def hook_arguments(
-    user: Any, client: Client, resource: Resource, scopes: Sequence[str], context: Context | None
+    user: User | None,
+    client: Client,
+    resource: Resource,
+    scopes: Sequence[str],
+    context: Context | None,
 ) -> dict[str, Any]:
     return {
         "user": user,

@@ -9,7 +9,7 @@ from datetime import timedelta
 from uuid import UUID
 
 from django import db
-from django.db.models import QuerySet, Value
+from django.db.models import F, QuerySet, Value
 from django.db.models.functions import Least
 from django.utils import timezone
 
@@ -45,6 +45,17 @@ def answer_was_lost(spent: Token) -> bool:
     )
     # Workers of version 0.1 note a use on the token alone.
     return marked.exists() and not _answers(spent).exclude(last_used_at=None).exists()
+
+
+def note_uses_before_reaping() -> None:
+    """Clear the marks that workers of version 0.1 left standing, while their tokens are there."""
+    used = Token.objects.filter(
+        expires__lte=timezone.now(),
+        last_used_at__isnull=False,
+        generation=F("family__unused_generation"),
+    )
+    for family_id, generation in used.values_list("family", "generation").distinct():
+        note_arrival(family_id, generation, is_forgiven=True)
 
 
 def replace_answers(spent: Token, grace: timedelta) -> None:

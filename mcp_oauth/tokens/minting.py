@@ -1,4 +1,4 @@
-"""Making tokens. Each grant stores what it mints in a transaction of its own."""
+"""Making tokens. Nothing here stores them."""
 
 import math
 from dataclasses import dataclass, field
@@ -7,9 +7,7 @@ from typing import Any
 
 from mcp_oauth.conf import get_config
 from mcp_oauth.keys import signing
-from mcp_oauth.models import Token, TokenFamily, atomic
-from mcp_oauth.models.orm import insert
-from mcp_oauth.storage import audit
+from mcp_oauth.models import Token, TokenFamily
 from mcp_oauth.storage.encryption import digest, new_secret
 from mcp_oauth.strings.secrecy import Secret
 from mcp_oauth.tokens.claims import claims_of
@@ -99,13 +97,3 @@ def as_opaque(row: Token, value: str) -> Minted:
 def as_jwt(row: Token, signer: signing.Signer, jti: str) -> Minted:
     row.signing_key_id = signer.kid
     return as_opaque(row, signer.sign({**claims_of(row), "jti": jti}))
-
-
-def store_alone(family: TokenFamily, token: Minted) -> Minted:
-    """Store a family that has just one token."""
-    family.expires_at = token.row.expires
-    with atomic():
-        insert(family)
-        insert(token.row)
-        audit.record_for(family, audit.Kind.ISSUE, str(family.grant))
-    return token

@@ -18,6 +18,8 @@ from mcp_oauth.models import (
     Client,
     Counter,
     DeviceCode,
+    Revocation,
+    SeenAssertion,
     Token,
     TokenFamily,
     UpstreamLogin,
@@ -25,6 +27,8 @@ from mcp_oauth.models import (
     atomic,
     database,
 )
+from mcp_oauth.models.revocation import LONGEST_UNDER_WAY
+from mcp_oauth.tokens.earlier_releases import REVOKED_WITHOUT_RECORD
 
 UNUSED_CLIENT_LIFETIME = timedelta(days=7)
 _ATTEMPTS = 4
@@ -42,6 +46,8 @@ def heaps() -> Iterator[Heap]:
     expired = Token.objects.filter(expires__lte=now).order_by("expires")
     in_grace = Q(used_at__gt=now - _longest_grace())
     dead = Q(revoked_at=None, expires_at__lte=now) | Q(revoked_at__lte=long_ago)
+    # Such a family is the only trace of its revocation.
+    still_matters = REVOKED_WITHOUT_RECORD & Q(revoked_at__gt=now - LONGEST_UNDER_WAY)
     unclaimed = UpstreamSession.objects.filter(
         family=None, created__lte=now - timedelta(seconds=config.code_seconds + 60)
     )
@@ -56,10 +62,12 @@ def heaps() -> Iterator[Heap]:
     yield Heap("API keys", expired.filter(kind=Token.Kind.API_KEY))
     yield Heap("upstream sessions", UpstreamSession.objects.idle() | unclaimed)
     yield Heap("upstream sign-ins", UpstreamLogin.objects.filter(expires__lte=now))
-    yield Heap("families", TokenFamily.objects.filter(dead))
+    yield Heap("families", TokenFamily.objects.filter(dead).exclude(still_matters))
     yield Heap("clients", never_authorized)
     yield Heap("signing keys", rotation.finished())
     yield Heap("events", AuditEvent.objects.filter(created__lte=long_ago))
+    yield Heap("revocations", Revocation.objects.spent())
+    yield Heap("assertions", SeenAssertion.objects.filter(seen_at__lte=now - LONGEST_UNDER_WAY))
     yield Heap("rate limit counters", Counter.objects.filter(expires__lte=now))
 
 

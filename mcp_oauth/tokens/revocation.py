@@ -1,7 +1,6 @@
 """Ending tokens and families."""
 
 from collections import defaultdict
-from datetime import datetime
 from typing import Any
 from uuid import UUID
 
@@ -13,31 +12,54 @@ from mcp_oauth.models import (
     AuthorizationCode,
     Client,
     Ending,
+    Revocation,
     Token,
     TokenFamily,
     UpstreamSession,
     atomic,
 )
+from mcp_oauth.models.base import in_batches
+from mcp_oauth.models.users import User
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage import audit
 from mcp_oauth.storage.encryption import digest
-from mcp_oauth.storage.throttle import Memo
-
-_ALL_ENDED = Memo("all connections revoked", seconds=2 * 86400)  # Longer than any assertion lasts.
+from mcp_oauth.tokens import earlier_releases, endings, locks
 
 
 def revoke_family(family_id: UUID, reason: str, detail: str = "") -> TokenFamily | None:
-    """The guard reads the family's row with the token's, so this one write ends them all."""
+    """End one connection. If an issuer vouched for it, end what that issuer has said so far too."""
     with atomic():
-        families = TokenFamily.objects.filter(pk=family_id)
-        if not families.unrevoked().update(revoked_at=timezone.now(), revoked_reason=reason):
-            return None
-        family = families.select_related("client").get()
-        if family.tsid:
-            UpstreamSession.objects.filter(pk=family.tsid).delete()
-        audit.record_for(family, audit.Kind.REVOCATION, str(reason), detail)
+        family = _revoke(family_id, reason, detail)
+        if family and family.grant == TokenFamily.Grant.IDENTITY_ASSERTION:
+            _end_assertions(family, reason)
     return family
+
+
+def _revoke(family_id: UUID, reason: str, detail: str) -> TokenFamily | None:
+    """The guard reads the family's row with the token's, so this one write ends them all."""
+    families = TokenFamily.objects.filter(pk=family_id)
+    ending = {"revoked_at": timezone.now(), "revoked_reason": reason, "is_ending_recorded": True}
+    if not families.unrevoked().update(**ending):
+        return None
+    family = families.select_related("client").get()
+    if family.tsid:
+        UpstreamSession.objects.filter(pk=family.tsid).delete()
+    audit.record_for(family, audit.Kind.REVOCATION, str(reason), detail)
+    return family
+
+
+def _end_assertions(family: TokenFamily, reason: str, resource: str = "") -> None:
+    client_id = family.public_client_id if _is_bound_to_client(family) else ""
+    named = {"client_id": client_id, "resource": resource, "issuer": family.name}
+    endings.record(Revocation(user_id=family.user_id, reason=reason, **named))
+
+
+def _is_bound_to_client(family: TokenFamily) -> bool:
+    """A workload's JWT names no client, and could come back through another."""
+    issuers = get_config().trusted_issuers.values()
+    is_vouched = family.grant == TokenFamily.Grant.IDENTITY_ASSERTION
+    return not is_vouched or any(e.name == family.name and not e.is_workload for e in issuers)
 
 
 def revoke_families(families: QuerySet[TokenFamily], reason: str, detail: str = "") -> int:
@@ -45,36 +67,57 @@ def revoke_families(families: QuerySet[TokenFamily], reason: str, detail: str = 
     return sum(revoke_family(pk, reason, detail) is not None for pk in ids)
 
 
-def revoke_all(reason: str, detail: str = "", *, user: Any = None, client: Any = None) -> int:
-    """End all that a user or a client has, including codes that would begin a family."""
+def revoke_all(
+    reason: str,
+    detail: str = "",
+    *,
+    user: User | None = None,
+    client: Client | None = None,
+) -> int:
+    """End all that a user or a client has."""
+    client_id = client.client_id if client else ""
+    return revoke_matching(Revocation(user=user, client_id=client_id, reason=reason), detail)
+
+
+def revoke_matching(ending: Revocation, detail: str = "") -> int:
+    """End all that it names, stored or under way, and return the number of families."""
+    if not (ending.user_id is not None or ending.client_id or ending.resource or ending.context):
+        raise ValueError("A revocation has to name something.")
+    with atomic():
+        if ending.user_id is None:
+            locks.hold_everyone()
+        else:
+            locks.hold_user(ending.user_id)
+        endings.record(ending)
+        earlier_releases.tell_of(ending)
+    # From here on nothing that is under way can begin, so each family to end is there to be found.
+    _discard_codes(ending)
+    families = TokenFamily.objects.unrevoked().select_related("client")
+    families = families.filter(**_owners(ending, client="client"))
+    named = (each for each in in_batches(families) if endings.names(ending, each))
+    return sum(_revoke_under(ending, each, detail) for each in named)
+
+
+def _revoke_under(ending: Revocation, family: TokenFamily, detail: str) -> bool:
+    with atomic():
+        is_revoked = _revoke(family.pk, ending.reason, detail) is not None
+        if is_revoked and ending.client_id and not _is_bound_to_client(family):
+            _end_assertions(family, ending.reason, family.resource)
+    return is_revoked
+
+
+def _discard_codes(ending: Revocation) -> None:
+    """They could begin nothing here, but a worker of an earlier release would redeem them."""
     unspent = AuthorizationCode.objects.filter(family=None)
-    if user is not None:
-        codes, families = unspent.filter(user=user), TokenFamily.objects.filter(user=user)
-    else:
-        codes, families = unspent.filter(application=client), client.families.all()
-    codes.delete()
-    outdate_assertions(user=user, client=client)
-    return revoke_families(families, reason, detail)
+    codes = unspent.filter(**_owners(ending, client="application"))
+    for code in in_batches(codes.select_related("application")):
+        if endings.names(ending, code.family_to_be()):
+            unspent.filter(pk=code.pk).delete()
 
 
-def outdate_assertions(*, user: Any = None, client: Any = None) -> None:
-    """Like a code, an identity assertion that is already out there would begin a family."""
-    if get_config().trusted_issuers:
-        _ALL_ENDED.note(*_whose(user, client))
-
-
-def when_all_ended(user: Any, client: Client) -> list[datetime | None]:
-    return [
-        _ALL_ENDED.when(*_whose(*pair)) for pair in ((user, None), (None, client), (user, client))
-    ]
-
-
-def _whose(user: Any, client: Any) -> list[str]:
-    return ["" if each is None else str(getattr(each, "pk", each)) for each in (user, client)]
-
-
-def discard_codes(ids: list[int]) -> None:
-    AuthorizationCode.objects.filter(pk__in=ids, family=None).delete()
+def _owners(ending: Revocation, client: str) -> dict[str, Any]:
+    lookups = {"user": ending.user_id, f"{client}__client_id": ending.client_id or None}
+    return {lookup: value for lookup, value in lookups.items() if value is not None}
 
 
 def revoke_for_replay(

@@ -11,14 +11,17 @@ from django.utils import timezone
 from mcp_oauth.conf import Provider, get_config
 from mcp_oauth.host import runtime
 from mcp_oauth.models import Client, UpstreamLogin
+from mcp_oauth.models.permit import Permit
+from mcp_oauth.models.users import User
 from mcp_oauth.permissions import scopes
 from mcp_oauth.refusals.errors import Refusal, UpstreamError
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage.encryption import cipher, digest, new_secret
 from mcp_oauth.storage.throttle import Limit
 from mcp_oauth.strings import uris
+from mcp_oauth.tokens.authorization import Authorization
 from mcp_oauth.tokens.grants import device_code
-from mcp_oauth.tokens.grants.authorization_code import Authorization, issue_code
+from mcp_oauth.tokens.grants.authorization_code import issue_code
 from mcp_oauth.upstream import accounts, answers, identity, oidc, vault
 from mcp_oauth.upstream import provider as oauth
 
@@ -38,7 +41,7 @@ class Visit:
 
 
 def begin(
-    asked: Authorization, client_state: str | None, user: Any, browser: str, address: str
+    asked: Authorization, client_state: str | None, user: User | None, browser: str, address: str
 ) -> str:
     """Remember the consent, and return where to send the browser."""
     provider = asked.resource.upstream
@@ -57,8 +60,8 @@ def begin(
         "resource": asked.resource.url,
         "provider": provider.name,
         "asked": {n: getattr(asked, n) for n in ("redirect_uri", "scopes", "code_challenge")},
-        "first_request": asked.first_request,
-        "context": asked.context,
+        "first_request": asked.permit.as_columns()["first_request"],
+        "context": asked.permit.context,
         "id_claims": asked.id_claims,
         "device": asked.device,
         "callback": callback,
@@ -96,14 +99,17 @@ def resume(state: str, browser: str) -> Visit:
     provider = resource and resource.upstream
     if not (client and resource and provider and provider.name == remembered["provider"]):
         raise Refusal(Reason.UPSTREAM_BAD_STATE)
+    request = remembered["asked"]
+    notes = (remembered.get("context"), remembered.get("first_request"))
+    permit = Permit.from_columns(resource.url, " ".join(request["scopes"]), *notes)
     asked = Authorization(
         client=client,
         resource=resource,
-        first_request=remembered.get("first_request"),
-        context=remembered.get("context"),
+        permit=replace(permit, given_at=permit.given_at or login.expires - LIFETIME),
+        redirect_uri=request["redirect_uri"],
+        code_challenge=request["code_challenge"],
         id_claims=remembered.get("id_claims"),
         device=remembered.get("device", ""),
-        **remembered["asked"],
     )
     return Visit(asked, provider, callback=remembered.get("callback", ""), **remembered["visit"])
 
@@ -134,14 +140,18 @@ def finish(
         raise Refusal(Reason.UPSTREAM_SIGN_IN_FAILED, failure.detail) from None
     user = identity.admitted_user(provider, subject, claims) if provider.sign_in else signed_in
     permitted = scopes.permitted_part(
-        user, asked.client, asked.resource, asked.scopes, asked.context
+        user, asked.client, asked.resource, asked.scopes, asked.permit.context
     )
-    asked = replace(asked, scopes=permitted)
-    tsid = vault.create(user, asked.client, provider, subject, tokens).pk
-    if asked.device:
-        device_code.approve(asked, user, tsid)
-        return ""
-    return issue_code(asked, user, tsid)
+    asked = asked.permitting(scopes=permitted)
+    session = vault.create(user, asked.client, provider, subject, tokens)
+    try:
+        if asked.device:
+            device_code.approve(asked, user, session.pk)
+            return ""
+        return issue_code(asked, user, session.pk)
+    except Refusal:
+        session.delete()
+        raise
 
 
 def _callback_url(name: str) -> str:

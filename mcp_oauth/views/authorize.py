@@ -1,24 +1,22 @@
 """RFC 6749 §4.1.1: login, consent, and the way back to the client."""
 
 from dataclasses import replace
-from typing import Any
 
 from django.http import HttpRequest, HttpResponse
 
 from mcp_oauth.clients import redirects
 from mcp_oauth.clients.lookup import for_the_record, visiting_client
 from mcp_oauth.conf import get_config
-from mcp_oauth.consent import openid
-from mcp_oauth.consent.page import decide
-from mcp_oauth.consent.provider import go_to_provider
+from mcp_oauth.consent import openid, page
 from mcp_oauth.consent.request import asked_in, resource_in
 from mcp_oauth.http import pages
 from mcp_oauth.http.params import Params
 from mcp_oauth.http.peer import address_of
 from mcp_oauth.models import Client
+from mcp_oauth.models.users import User
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
-from mcp_oauth.tokens.grants.authorization_code import Authorization, issue_code
+from mcp_oauth.tokens.authorization import Authorization
 
 
 @pages.page
@@ -68,7 +66,7 @@ def _authorization(params: Params, client: Client, redirect_uri: str) -> Authori
 
 
 def _page_or_code(
-    request: HttpRequest, params: Params, asked: Authorization, user: Any
+    request: HttpRequest, params: Params, asked: Authorization, user: User | None
 ) -> HttpResponse:
     if asked.resource.provider_is_the_login:
         user = None  # The provider will say who this is.
@@ -80,9 +78,5 @@ def _page_or_code(
         raise Refusal(Reason.LOGIN_REQUIRED, "Only the provider knows when the user signed in.")
     if is_stale:
         return openid.to_new_login(request)
-    allowed = decide(request, replace(asked, id_claims=openid.id_claims(wishes, auth_time)), user)
-    if isinstance(allowed, HttpResponse):
-        return allowed
-    if asked.resource.upstream:
-        return go_to_provider(request, allowed, params.state(), user)
-    return pages.back_to_client(asked.redirect_uri, params.state(), code=issue_code(allowed, user))
+    asked = replace(asked, id_claims=openid.id_claims(wishes, auth_time))
+    return page.respond(request, asked, user, params.state())

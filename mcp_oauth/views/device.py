@@ -1,7 +1,7 @@
 """RFC 8628: the endpoint at which a device begins, and the page at which its user answers."""
 
+from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any
 
 from django.http import HttpRequest, HttpResponse, JsonResponse
 
@@ -9,19 +9,18 @@ from mcp_oauth.clients import redirects
 from mcp_oauth.conf import get_config
 from mcp_oauth.conf.types import DEVICE_CODE
 from mcp_oauth.consent import device as outcome
-from mcp_oauth.consent import openid
-from mcp_oauth.consent.page import decide
-from mcp_oauth.consent.provider import go_to_provider
+from mcp_oauth.consent import openid, page
 from mcp_oauth.consent.request import asked_in
 from mcp_oauth.http import pages, responses
 from mcp_oauth.http.endpoint import client_of, endpoint
 from mcp_oauth.http.params import Params
 from mcp_oauth.http.peer import address_of
+from mcp_oauth.models.users import User
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage.throttle import Limit
+from mcp_oauth.tokens.authorization import Authorization
 from mcp_oauth.tokens.grants import device_code
-from mcp_oauth.tokens.grants.authorization_code import Authorization
 
 _NEW_CODES = Limit("device codes", 600, 3600)
 _GUESSES_BY_USER = Limit("wrong user codes by one user", 5, 600)
@@ -37,12 +36,12 @@ def device_authorization(request: HttpRequest) -> HttpResponse:
         redirects.check_device(client)
         asked = asked_in(params, client)
         _NEW_CODES.spend(address_of(request))
-    codes, page = device_code.begin(asked), get_config().endpoint("device")
+    codes, link = device_code.begin(asked), get_config().endpoint("device")
     body = {
         "device_code": codes.device_code,
         "user_code": codes.user_code,
-        "verification_uri": page,
-        "verification_uri_complete": f"{page}?user_code={codes.user_code}",
+        "verification_uri": link,
+        "verification_uri_complete": f"{link}?user_code={codes.user_code}",
         "expires_in": device_code.LIFETIME_SECONDS,
         "interval": device_code.INTERVAL_SECONDS,
     }
@@ -69,27 +68,25 @@ def device(request: HttpRequest) -> HttpResponse:
         return _page_or_approval(request, asked, user)
     except Refusal as refusal:
         refusal.about(asked.client.client_id, user_id=user and user.pk)
-        return outcome.refused(request, asked, refusal)
+        return outcome.refused(request, asked, refusal, is_final=request.method == "POST")
 
 
-def _waiting_under(request: HttpRequest, typed: str, user: Any) -> Authorization | None:
+def _waiting_under(request: HttpRequest, typed: str, user: User | None) -> Authorization | None:
+    """Each try is counted first, against guesses that come together, and stays if it was wrong."""
     limits = {_GUESSES_BY_USER: str(user.pk)} if user else {}
     limits[_GUESSES_BY_ADDRESS] = address_of(request)
-    for limit, subject in limits.items():
-        limit.spend(subject)
-    if asked := device_code.waiting_under(typed):
+    with ExitStack() as refunds:
         for limit, subject in limits.items():
-            limit.give_back(subject)
+            limit.spend(subject)
+            refunds.callback(limit.give_back, subject)
+        if (asked := device_code.waiting_under(typed)) is None:
+            refunds.pop_all()
     return asked
 
 
-def _page_or_approval(request: HttpRequest, asked: Authorization, user: Any) -> HttpResponse:
+def _page_or_approval(
+    request: HttpRequest, asked: Authorization, user: User | None
+) -> HttpResponse:
     redirects.check_device(asked.client)
     id_claims = openid.id_claims(openid.Wishes(), openid.auth_time_of(request, user))
-    allowed = decide(request, replace(asked, id_claims=id_claims), user)
-    if isinstance(allowed, HttpResponse):
-        return allowed
-    if asked.resource.upstream:
-        return go_to_provider(request, allowed, None, user)
-    device_code.approve(allowed, user)
-    return outcome.approved(request)
+    return page.respond(request, replace(asked, id_claims=id_claims), user)

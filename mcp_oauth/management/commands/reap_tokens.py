@@ -4,7 +4,7 @@ from django.core.management import CommandError, CommandParser
 
 from mcp_oauth.management import base
 from mcp_oauth.storage import audit
-from mcp_oauth.tokens import reaping
+from mcp_oauth.tokens import lost_answers, reaping
 
 _LARGEST_BATCH = 10_000  # Well within every database's limit on parameters.
 
@@ -23,6 +23,8 @@ class Command(base.Command):
             raise CommandError("--batch-size must be 1 or more.")
         batch_size = min(options["batch_size"], _LARGEST_BATCH)
         is_loud, total = options["verbosity"] > 0, 0
+        if not options["dry_run"]:
+            lost_answers.note_uses_before_reaping()
         for heap in reaping.heaps():
             if options["dry_run"]:
                 verb, count = "Would delete", heap.rows.count()

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from datetime import datetime
-from typing import Any
 
 from django.core.exceptions import ValidationError
 from django.db import IntegrityError
@@ -11,12 +10,14 @@ from django.utils.translation import gettext as _
 
 from mcp_oauth.conf import Resource
 from mcp_oauth.models import Token, TokenFamily
+from mcp_oauth.models.users import User
 from mcp_oauth.permissions import scopes
 from mcp_oauth.permissions.context import as_context
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.storage.encryption import new_secret
 from mcp_oauth.strings.text import printable
 from mcp_oauth.tokens import minting
+from mcp_oauth.tokens.beginning import begin_now
 
 # A key is found by a fast digest, which protects only a key that is too long to guess.
 _IMPORTABLE_KEY = re.compile(r"[\x21-\x7e]{20,1024}")
@@ -25,7 +26,7 @@ _IMPORTABLE_KEY = re.compile(r"[\x21-\x7e]{20,1024}")
 def create_api_key(
     *,
     name: str,
-    user: Any,
+    user: User,
     resource: Resource,
     scopes: Sequence[str] = (),
     expires: datetime | None = None,
@@ -52,12 +53,12 @@ def create_api_key(
         raise ValidationError(_("The expiry is in the past."))
     _check_permitted(family, resource)
     row = minting.new_row(family, Token.Kind.API_KEY, family.scopes, family.created, expires)
+    key = minting.as_opaque(row, existing or f"mcpk_{new_secret()}")
     try:
-        return minting.store_alone(
-            family, minting.as_opaque(row, existing or f"mcpk_{new_secret()}")
-        )
+        begin_now(row)
     except IntegrityError:
         raise ValidationError(_("That key is stored already.")) from None
+    return key
 
 
 def _check_permitted(key: TokenFamily, resource: Resource) -> None:

@@ -9,6 +9,7 @@ from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.strings.secrecy import quoted_url
 from mcp_oauth.tokens import minting
+from mcp_oauth.tokens.beginning import begin_now
 
 
 def issue_to_client(
@@ -39,6 +40,6 @@ def issue_to_client(
         resource=resource.url,
         scope=" ".join(chosen),
     )
-    return minting.Issued(
-        minting.store_alone(family, minting.access_token(family, chosen, family.created))
-    )
+    access = minting.access_token(family, chosen, family.created)
+    begin_now(access.row)
+    return minting.Issued(access)

@@ -4,7 +4,6 @@ import secrets
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
-from typing import Any
 from uuid import UUID
 
 from django.db import IntegrityError
@@ -14,13 +13,14 @@ from django.utils import timezone
 
 from mcp_oauth.conf import get_config
 from mcp_oauth.models import AuthorizationCode, Client, DeviceCode, TokenFamily, atomic
+from mcp_oauth.models.users import User
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage.encryption import derived_secrets, digest, new_secret
 from mcp_oauth.strings.secrecy import Secret
 from mcp_oauth.tokens import minting
+from mcp_oauth.tokens.authorization import Authorization, mark_authorized, store_consent
 from mcp_oauth.tokens.grants import authorization_code
-from mcp_oauth.tokens.grants.authorization_code import Authorization
 
 LIFETIME_SECONDS = 600
 INTERVAL_SECONDS = 5
@@ -47,16 +47,16 @@ def begin(asked: Authorization) -> Codes:
 def _store(asked: Authorization) -> Codes:
     letters = "".join(secrets.choice(_LETTERS) for _each in range(_LENGTH))
     codes = Codes(new_secret(), Secret(as_shown(letters)))
+    columns = asked.permit.as_columns()
+    del columns["context"]  # Nobody has been asked yet.
     with atomic():
         DeviceCode.objects.create(
             code_digest=_digest(codes.device_code),
             user_code_digest=_user_code_digests(codes.user_code)[0],
             client=asked.client,
-            resource=asked.resource.url,
-            scope=" ".join(asked.scopes),
-            first_request=asked.first_request,
             interval_seconds=INTERVAL_SECONDS,
             expires=timezone.now() + timedelta(seconds=LIFETIME_SECONDS),
+            **columns,
         )
     return codes
 
@@ -72,19 +72,17 @@ def waiting_under(user_code: str) -> Authorization | None:
     row = rows.filter(client__disabled=False).select_related("client").first()
     if row is None or (resource := get_config().resource(row.resource)) is None:
         return None
-    return Authorization(
-        row.client, "", resource, row.scope.split(), "", row.first_request, device=row.code_digest
-    )
+    return Authorization(row.client, resource, row.permit, device=row.code_digest)
 
 
-def approve(asked: Authorization, user: Any, tsid: UUID | None = None) -> None:
-    authorization_code.mark_authorized(asked.client)
+def approve(asked: Authorization, user: User, tsid: UUID | None = None) -> None:
+    mark_authorized(asked.client)
     expires = timezone.now() + timedelta(seconds=get_config().code_seconds)
     with atomic():
         this = _pending().filter(code_digest=asked.device)
         if not this.update(status=Status.APPROVED, expires=expires):
             raise Refusal(Reason.UNKNOWN_USER_CODE)
-        authorization_code.store_consent(asked.device, asked, user, tsid)
+        store_consent(asked.device, asked, user, tsid)
 
 
 def deny(asked: Authorization) -> None:
@@ -104,7 +102,7 @@ def poll(client: Client, presented: str, resource: str | None) -> minting.Issued
     if row.status == Status.PENDING:
         raise Refusal(Reason.DEVICE_PENDING if _is_patient(row) else Reason.DEVICE_TOO_EAGER)
     code = AuthorizationCode.objects.select_related("user").filter(code=row.code_digest).first()
-    if code is None:  # All of the user's connections have been revoked since.
+    if code is None:  # A revocation has discarded it.
         raise Refusal(Reason.DEVICE_DENIED, "The consent was withdrawn.")
     try:
         return _redeem(client, code, resource)

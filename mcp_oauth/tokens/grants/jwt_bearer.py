@@ -2,25 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any
 
 from django.contrib.auth import get_user_model
-from django.db.models import Value
-from django.db.models.functions import Coalesce
+from django.db.models import Min, Q
 
 from mcp_oauth.conf import Resource, TrustedIssuer, get_config
 from mcp_oauth.host import hooks
-from mcp_oauth.models import Client, TokenFamily, atomic
-from mcp_oauth.models.orm import insert
+from mcp_oauth.models import Client, SeenAssertion, TokenFamily, atomic
+from mcp_oauth.models.users import User
 from mcp_oauth.permissions import scopes
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage import audit
 from mcp_oauth.strings.secrecy import quoted_url
-from mcp_oauth.tokens import minting, revocation
+from mcp_oauth.tokens import earlier_releases, endings, minting
+from mcp_oauth.tokens.authorization import mark_authorized
+from mcp_oauth.tokens.beginning import Start, begin_families
 
 _GRANT = TokenFamily.Grant.IDENTITY_ASSERTION
-_MOST_REMEMBERED = 20
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,6 @@ def redeem_assertion(
         user=user,
         resource=resource.url,
         scope=" ".join(granted),
-        first_request=_newest(assertion, None),
     )
     access = minting.access_token(family, granted, family.created)
     _store(client, family, access, assertion)
@@ -104,7 +104,7 @@ def _scopes(
     )
 
 
-def _user(assertion: Assertion) -> Any:
+def _user(assertion: Assertion) -> User:
     issuer, claims = assertion.issuer, assertion.claims
     user = issuer.user and hooks.call(issuer.user, issuer=issuer.url, claims=dict(claims))
     if not isinstance(user, get_user_model()) or user._state.adding:
@@ -119,50 +119,33 @@ def _store(client: Client, new: TokenFamily, access: minting.Minted, assertion: 
     alike = TokenFamily.objects.filter(
         grant=_GRANT, name=new.name, client=client, user=new.user, resource=new.resource
     )
-    first_time = Coalesce("authorized_at", Value(new.created))
+    mark_authorized(client)
+    start = Start(new, [access.row], since=_issued_by(assertion, new), joins=alike)
+    facts = (assertion.issued_at, assertion.fingerprint, assertion.issuer.is_workload)
     with atomic():
-        # This also locks the client, so that grants that arrive together find one family.
-        if not Client.objects.filter(pk=client.pk).update(authorized_at=first_time):
-            raise Refusal(Reason.UNKNOWN_CLIENT)
-        family = alike.unrevoked().first()
-        if family and alike.filter(pk=family.pk).lock(until=access.expires):
-            is_live = family.status != TokenFamily.Status.EXPIRED
-            held = " ".join(dict.fromkeys([*(family.scopes if is_live else ()), *new.scopes]))
-            alike.filter(pk=family.pk).update(
-                scope=held, first_request=_newest(assertion, family.first_request)
-            )
-        else:
-            family, new.expires_at = new, access.expires
-            insert(new)
-        _refuse_if_outdated(assertion, client, new.user)
-        access.row.family = family
-        insert(access.row)
-        audit.record_repeatable(family, audit.Kind.ISSUE, str(_GRANT), assertion.issuer.name)
+        if not begin_families([start]) or earlier_releases.have_ended(new, *facts):
+            raise Refusal(Reason.ASSERTION_OUTDATED).about(user_id=new.user_id)
+        audit.record_repeatable(start.family, audit.Kind.ISSUE, str(_GRANT), assertion.issuer.name)
 
 
-def _newest(assertion: Assertion, so_far: dict[str, Any] | None) -> dict[str, Any]:
-    """The latest `iat` that a family has seen, and the assertions that had it."""
-    if so_far and so_far["iat"] > assertion.issued_at:
-        return so_far
-    peers = so_far["used"] if so_far and so_far["iat"] == assertion.issued_at else []
-    used = list(dict.fromkeys([assertion.fingerprint, *peers]))
-    return {"iat": assertion.issued_at, "used": used[:_MOST_REMEMBERED]}
+def _issued_by(assertion: Assertion, family: TokenFamily) -> datetime:
+    """The moment by which it had been issued, on our clock.
 
-
-def _refuse_if_outdated(assertion: Assertion, client: Client, user: Any) -> None:
-    """An assertion may be sent again while it lasts, but must not undo a revocation."""
-    issuer, issued_at = assertion.issuer, assertion.issued_at
-    own = TokenFamily.objects.filter(grant=_GRANT, name=issuer.name, user=user)
-    if not issuer.is_workload:  # A workload's JWT names no client, and could come through another.
-        own = own.filter(client=client)
-    last = own.exclude(revoked_at=None).order_by("revoked_at").last()
-    moments = [last and last.revoked_at, *revocation.when_all_ended(user, client)]
-    is_older = any(issued_at < int(each.timestamp()) for each in moments if each)
-    # `iat` has whole seconds and the issuer's clock may be ahead, so times alone miss some.
-    seen = (last and last.first_request) or {"iat": 0, "used": []}
-    if is_older or issued_at < seen["iat"] or assertion.fingerprint in seen["used"]:
-        family_id = last.pk if last else None
-        raise Refusal(Reason.ASSERTION_OUTDATED).about(family_id=family_id, user_id=user.pk)
+    It may be sent again while it lasts, but must not undo a revocation. `iat` has whole seconds
+    and the issuer's clock may be ahead, so it also counts when we saw this one, or a later one.
+    """
+    now, issuer, issued_at = endings.now(), assertion.issuer.name, assertion.issued_at
+    by_its_claim = datetime.fromtimestamp(issued_at + 1, now.tzinfo)
+    if now < by_its_claim:
+        sighting = SeenAssertion(assertion.fingerprint, family.user_id, issuer, issued_at, now)
+        SeenAssertion.objects.bulk_create([sighting], ignore_conflicts=True)
+    proof = SeenAssertion.objects.filter(
+        Q(fingerprint=assertion.fingerprint) | Q(issued_at__gt=issued_at),
+        user=family.user_id,
+        issuer=issuer,
+    )
+    first_seen: datetime | None = proof.aggregate(first=Min("seen_at"))["first"]
+    return min(by_its_claim, first_seen or by_its_claim)
 
 
 def _beyond(assertion: Assertion, detail: str) -> Refusal:

@@ -14,9 +14,9 @@ from mcp_oauth.permissions import scopes
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage import audit
-from mcp_oauth.storage.encryption import derived_secrets, digest
+from mcp_oauth.storage.encryption import digest
 from mcp_oauth.strings.secrecy import quoted_url
-from mcp_oauth.tokens import lost_answers, minting
+from mcp_oauth.tokens import chain, locks, lost_answers, minting
 from mcp_oauth.tokens.eligibility import grantable_scopes
 from mcp_oauth.tokens.revocation import revoke_for_replay
 
@@ -77,7 +77,9 @@ def _redeem(
     family, now, grace = token.family, timezone.now(), client.grace
     if family.revoked_at:
         raise Refusal(Reason.FAMILY_REVOKED, family.revoked_reason)
-    is_in_grace = bool(token.used_at and grace and now - token.used_at <= grace)
+    # Past its expiry it is answered only in a race with a first use that came just in time.
+    window = min(grace, LIKELY_RACE) if token.is_expired() else grace
+    is_in_grace = bool(token.used_at and window and now - token.used_at <= window)
     if (token.is_expired() and not is_in_grace) or minting.access_expiry(family, now) <= now:
         raise Refusal(Reason.REFRESH_EXPIRED)
     is_late = bool(token.used_at) and not is_in_grace
@@ -113,10 +115,11 @@ def _rotate(
     token: Token, presented: str, access: minting.Minted, grace: timedelta
 ) -> minting.Issued | None:
     family, now = token.family, access.row.created
-    refresh = minting.refresh_token(family, now, _successors(family, presented)[0])
+    refresh = minting.refresh_token(family, now, chain.successor(family, presented))
     access.row.generation = refresh.row.generation = following = token.generation + 1
     old = {"family": family.pk, "generation": token.generation}
     with atomic():
+        locks.before_adding_tokens(token.user_id)
         if not _spend(**old, following=following, until=max(access.expires, refresh.expires)):
             return None
         _retire(**old, now=now, cutoff=now + grace)
@@ -129,6 +132,7 @@ def _join_current_generation(
     token: Token, presented: str, access: minting.Minted
 ) -> minting.Issued | None:
     with atomic():
+        locks.before_adding_tokens(token.user_id)
         if not TokenFamily.objects.filter(pk=token.family_id).lock(until=access.expires):
             return None
         reason = "within_grace" if token.used_at else "reused"
@@ -140,6 +144,7 @@ def _answer_again(
     client: Client, token: Token, presented: str, access: minting.Minted
 ) -> minting.Issued | None:
     with atomic():
+        locks.before_adding_tokens(token.user_id)
         if not TokenFamily.objects.filter(pk=token.family_id).lock(until=access.expires):
             return None
         # Asked again under the lock, which a first use or a rotation has to wait for.
@@ -155,24 +160,6 @@ def _answer_again(
 
 def _add_to_chain(token: Token, presented: str, access: minting.Minted) -> minting.Issued:
     """Store an access token and hand out the current refresh token, so the chain never forks."""
-    since = Token.objects.filter(
-        family=token.family_id, kind=Token.Kind.REFRESH, generation__gt=token.generation
-    )
-    current, access.row.generation = presented, token.generation
-    for checksum in since.order_by("generation").values_list("token_checksum", flat=True):
-        current = _successor_with(checksum, token.family, current)
-        access.row.generation += 1
+    current, access.row.generation = chain.current(token, presented)
     insert(access.row)
     return minting.Issued(access, current)
-
-
-def _successors(family: TokenFamily, value: str) -> list[str]:
-    """Finding the next token takes this one, the database and a server key: none is at rest."""
-    return derived_secrets(f"{family.salt}:{value}")
-
-
-def _successor_with(checksum: str, family: TokenFamily, value: str) -> str:
-    for successor in _successors(family, value):
-        if digest(successor) == checksum:
-            return successor
-    raise Refusal(Reason.UNKNOWN_REFRESH_TOKEN, "Its successor came from a key that is gone.")
