@@ -13,9 +13,10 @@ from django.db import migrations, models
 import mcp_oauth.models.base
 import mcp_oauth.models.client
 import mcp_oauth.models.family
+from mcp_oauth.storage.online_migration import OnlineMigration
 
 
-class Migration(migrations.Migration):
+class Migration(OnlineMigration):
     initial = True
 
     dependencies = [

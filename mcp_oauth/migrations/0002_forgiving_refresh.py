@@ -2,8 +2,10 @@
 
 from django.db import migrations, models
 
+from mcp_oauth.storage.online_migration import OnlineMigration
 
-class Migration(migrations.Migration):
+
+class Migration(OnlineMigration):
     dependencies = [
         ("mcp_oauth", "0001_initial"),
     ]

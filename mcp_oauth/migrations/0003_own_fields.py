@@ -4,8 +4,10 @@ import django.db.models.deletion
 from django.conf import settings
 from django.db import migrations, models
 
+from mcp_oauth.storage.online_migration import OnlineMigration
 
-class Migration(migrations.Migration):
+
+class Migration(OnlineMigration):
     dependencies = [
         ("mcp_oauth", "0002_forgiving_refresh"),
         migrations.swappable_dependency(settings.AUTH_USER_MODEL),

@@ -2,9 +2,10 @@ import django.utils.timezone
 from django.db import migrations, models
 
 import mcp_oauth.models.base
+from mcp_oauth.storage.online_migration import OnlineMigration
 
 
-class Migration(migrations.Migration):
+class Migration(OnlineMigration):
     dependencies = [
         ("mcp_oauth", "0003_own_fields"),
     ]

@@ -2,9 +2,10 @@ from django.conf import settings
 from django.db import migrations, models
 
 import mcp_oauth.models.deletion
+from mcp_oauth.storage.online_migration import OnlineMigration
 
 
-class Migration(migrations.Migration):
+class Migration(OnlineMigration):
     dependencies = [
         ("mcp_oauth", "0006_devices_and_assertions"),
         migrations.swappable_dependency(settings.AUTH_USER_MODEL),

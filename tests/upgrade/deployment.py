@@ -4,14 +4,10 @@ import json
 import os
 import subprocess
 import sys
-import uuid
-from contextlib import closing, contextmanager
 from pathlib import Path
 from urllib.parse import urlsplit
 
 import httpx2
-import psycopg
-import pymysql
 import pytest
 
 from tests.support.http import ISSUER, Site, ok
@@ -33,29 +29,6 @@ def check_out(commit, directory):
     directory.mkdir()
     subprocess.run(["tar", "-x", "-C", directory], input=archive.stdout, check=True)
     return directory
-
-
-@contextmanager
-def scratch_database(directory):
-    """The URL of an empty database, on the server in DATABASE_URL."""
-    url = urlsplit(os.environ["DATABASE_URL"])
-    if url.scheme == "sqlite":
-        yield f"sqlite:///{directory / 'db.sqlite3'}"
-        return
-    name = f"test_mcp_oauth_upgrade_{uuid.uuid4().hex[:12]}"
-    if url.scheme == "mysql":
-        login = {"user": url.username, "password": url.password or ""}
-        server = pymysql.connect(host=url.hostname, port=url.port or 3306, **login)
-        create, drop = f"CREATE DATABASE {name} CHARACTER SET utf8mb4", f"DROP DATABASE {name}"
-    else:
-        server = psycopg.connect(url.geturl(), autocommit=True)
-        create, drop = f"CREATE DATABASE {name}", f"DROP DATABASE {name} WITH (FORCE)"
-    with closing(server), server.cursor() as cursor:
-        cursor.execute(create)
-        try:
-            yield url._replace(path=f"/{name}").geturl()
-        finally:
-            cursor.execute(drop)
 
 
 class Version:

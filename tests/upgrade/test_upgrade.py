@@ -7,7 +7,8 @@ import pytest
 
 from tests.support.http import error, ok
 from tests.support.servers import ROOT
-from tests.upgrade.deployment import Front, Version, check_out, scratch_database
+from tests.upgrade.databases import scratch_database
+from tests.upgrade.deployment import Front, Version, check_out
 from tests.upgrade.holdings import REFUSED, Holdings, User, settings_for
 from tests.upstream.provider import Provider
 
