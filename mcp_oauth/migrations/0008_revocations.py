@@ -6,6 +6,7 @@ from django.db import migrations, models
 
 import mcp_oauth.models.base
 import mcp_oauth.models.deletion
+from mcp_oauth.storage.online_migration import OnlineMigration
 
 
 class AlterCollation(migrations.AlterField):
@@ -27,7 +28,7 @@ def record_password_changes(apps: Any, schema_editor: Any) -> None:
     model.objects.using(alias).bulk_create(rows, batch_size=1000)
 
 
-class Migration(migrations.Migration):
+class Migration(OnlineMigration):
     dependencies = [
         ("mcp_oauth", "0007_quick_deletion"),
         migrations.swappable_dependency(settings.AUTH_USER_MODEL),
