@@ -45,7 +45,7 @@ def up_to_date(url: str, stored: Client | None, visitor: fetching.Visitor) -> Cl
     if stored and fetching.is_fresh(stored.cimd_expires_at):
         return stored
     try:
-        document, expires = fetching.fetch(url, visitor)
+        document, expires = fetching.fetch(url, visitor, client_id=url)
     except Refusal:
         if stored and fetching.may_stand_in(stored.cimd_expires_at):
             return stored

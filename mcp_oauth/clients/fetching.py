@@ -73,16 +73,18 @@ def charge(visitor: Visitor) -> None:
         _ALL_STRANGERS.spend()
 
 
-def fetch(url: str, visitor: Visitor) -> tuple[Any, datetime]:
-    """A JSON document and the time at which it goes stale."""
+def fetch(url: str, visitor: Visitor, client_id: str) -> tuple[Any, datetime]:
+    """A JSON document for this client, and the time at which it goes stale."""
+    # Anyone can give another's URL as their jwks_uri, so a client in use has its own allowance.
+    account = "" if visitor.is_stranger else client_id
     shown = quoted_url(url)
     _slots.take(visitor)  # First, or a visitor with no slot could use up a URL's allowance.
     try:
-        if _AFTER_FAILURE.wait(url) or not _PER_URL.take(url):
+        if _AFTER_FAILURE.wait(url) or not _PER_URL.take(url, account):
             raise Refusal(Reason.DOCUMENT_UNAVAILABLE, f"{shown} was tried less than a minute ago.")
         # In a thread: the fetcher's time-out is for each read, so a trickle could hold a worker.
         future = runtime.in_background(_download, url)
-    except Exception:
+    except BaseException:
         _slots.release(visitor)
         raise
     future.add_done_callback(lambda _: _slots.release(visitor))

@@ -5,9 +5,10 @@ from typing import Any
 
 from rest_framework import serializers
 
-from mcp_oauth.clients import public_keys, redirects
+from mcp_oauth.clients import redirects
 from mcp_oauth.conf import get_config
 from mcp_oauth.conf.types import DEVICE_CODE, JWT_BEARER
+from mcp_oauth.keys.public_keys import usable_keys
 from mcp_oauth.models import Client
 from mcp_oauth.models.client import interactive_grants
 from mcp_oauth.refusals.errors import Refusal
@@ -16,6 +17,7 @@ from mcp_oauth.strings import uris
 from mcp_oauth.strings.text import printable
 
 MAX_LIST_LENGTH = 50
+MAX_KEYS = 20
 Method = Client.AuthMethod
 
 
@@ -133,6 +135,6 @@ def _keys(data: dict[str, Any]) -> dict[str, Any]:
             raise Refusal(Reason.BAD_METADATA, "jwks_uri: Give an https URL.")
         return {"jwks_uri": data["jwks_uri"]}
     try:
-        return {"jwks": public_keys.usable_keys(data["jwks"]), "jwks_uri": ""}
+        return {"jwks": usable_keys(data["jwks"], MAX_KEYS), "jwks_uri": ""}
     except ValueError as error:
         raise Refusal(Reason.BAD_METADATA, f"jwks: {error}") from None

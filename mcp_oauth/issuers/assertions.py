@@ -4,11 +4,10 @@ from typing import Any
 
 import jwt
 
-from mcp_oauth.clients import public_keys
-from mcp_oauth.clients.public_keys import JWT_ERRORS
 from mcp_oauth.conf import TrustedIssuer, get_config
 from mcp_oauth.conf.reader import is_string_list
-from mcp_oauth.issuers.keys import keys_named
+from mcp_oauth.issuers.keys import keys_of
+from mcp_oauth.keys.public_keys import JWT_ERRORS, verified_claims
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage.encryption import digest
@@ -79,27 +78,13 @@ def _of_a_workload(presented: str, issuer: TrustedIssuer) -> Assertion:
 def _verified(
     presented: str, issuer: TrustedIssuer, life: int, audiences: list[str], required: list[str]
 ) -> dict[str, Any]:
-    header = jwt.get_unverified_header(presented)
-    if header.get("alg") not in public_keys.ALGORITHMS or "crit" in header:
-        raise ValueError("Its algorithm is not an asymmetric one, or its header has `crit`.")
-    problem = "None of the issuer's keys has its kid."
-    for key in keys_named(issuer, header.get("kid")):
-        try:
-            claims = public_keys.verified_claims(
-                presented,
-                key,
-                audience=audiences,
-                leeway=_LEEWAY_SECONDS,
-                require=["sub", "aud", "exp", "iat", *required],
-            )
-        except JWT_ERRORS as error:
-            problem = str(error)
-        else:
-            return _checked(claims, life)
-    raise ValueError(problem)
-
-
-def _checked(claims: dict[str, Any], life: int) -> dict[str, Any]:
+    claims = verified_claims(
+        presented,
+        keys_of(issuer),
+        audience=audiences,
+        leeway=_LEEWAY_SECONDS,
+        require=["sub", "aud", "exp", "iat", *required],
+    )
     if not (claims["sub"] and claims["sub"].isprintable()):
         raise ValueError("Its sub is empty, or is not text.")
     if int(claims["exp"]) - int(claims["iat"]) > life:

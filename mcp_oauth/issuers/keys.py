@@ -1,77 +1,41 @@
 """A trusted issuer's public keys. The operator chose the URLs, so they may be private ones."""
 
 import json
-from dataclasses import dataclass, field
-from datetime import datetime, timedelta
-from threading import Lock
+from datetime import timedelta
 from typing import Any
 from urllib.parse import urlsplit
 
 import requests
 from django.core.signals import setting_changed
 from django.dispatch import receiver
-from django.utils import timezone
 
-from mcp_oauth.clients.public_keys import usable_keys
 from mcp_oauth.conf import TrustedIssuer
 from mcp_oauth.host import runtime
+from mcp_oauth.keys.key_sets import ConfiguredKeys
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.strings import uris
 
-_FRESH_FOR = timedelta(minutes=10)
-_STANDS_IN_FOR = timedelta(hours=1)
-_BETWEEN_FETCHES = timedelta(seconds=10)  # Anyone can ask for one, by naming an unknown key.
 _FETCH_SECONDS = 10
 _MAX_BYTES = 256 * 1024
 
-Key = dict[str, str]
+_keys: dict[str, ConfiguredKeys] = {}
 
 
-@dataclass
-class _Copy:
-    keys: list[Key] = field(default_factory=list)
-    fetched_at: datetime | None = None
-    tried_at: datetime | None = None
-    problem: str = ""
-    lock: Lock = field(default_factory=Lock)
-
-    def named(self, kid: object, max_age: timedelta) -> list[Key]:
-        is_young = _is_within(self.fetched_at, max_age)
-        return [key for key in self.keys if is_young and kid in (None, key.get("kid"))]
+def keys_of(issuer: TrustedIssuer) -> ConfiguredKeys:
+    keys = ConfiguredKeys(
+        lambda: _jwks_of(issuer),
+        lambda problem: Refusal(Reason.ISSUER_UNAVAILABLE, f"{issuer.name}: {problem}"),
+        fresh_for=timedelta(minutes=10),
+        grace=timedelta(minutes=50),
+        between_fetches=timedelta(seconds=10),
+    )
+    return _keys.setdefault(issuer.name, keys)
 
 
-_copies: dict[str, _Copy] = {}
-
-
-def keys_named(issuer: TrustedIssuer, kid: object) -> list[Key]:
-    copy = _copies.setdefault(issuer.name, _Copy())
-    if found := copy.named(kid, _FRESH_FOR):
-        return found
-    runtime.release_connections(pooled_only=True)
-    if copy.lock.locked() and (found := copy.named(kid, _STANDS_IN_FOR)):
-        return found  # Rather than wait for another request's fetch.
-    with copy.lock:
-        if not _is_within(copy.tried_at, _BETWEEN_FETCHES):
-            _renew(copy, issuer)
-    found = copy.named(kid, _STANDS_IN_FOR)
-    if copy.problem and not found:
-        raise Refusal(Reason.ISSUER_UNAVAILABLE, f"{issuer.name}: {copy.problem}")
-    return found
-
-
-def _is_within(moment: datetime | None, period: timedelta) -> bool:
-    return moment is not None and timezone.now() - moment < period
-
-
-def _renew(copy: _Copy, issuer: TrustedIssuer) -> None:
-    try:
-        # In a thread: a time-out is for each read, so a trickle could hold a worker.
-        jwks = issuer.jwks or runtime.in_background(_download, issuer).result(_FETCH_SECONDS)
-        copy.keys, copy.fetched_at, copy.problem = usable_keys(jwks)["keys"], timezone.now(), ""
-    except (OSError, ValueError, RecursionError) as error:
-        copy.problem = str(error) or "It was too slow."
-    copy.tried_at = timezone.now()
+def _jwks_of(issuer: TrustedIssuer) -> object:
+    # In a thread: a time-out is for each read, so a trickle could hold a worker.
+    return issuer.jwks or runtime.in_background(_download, issuer).result(_FETCH_SECONDS)
 
 
 def _download(issuer: TrustedIssuer) -> Any:
@@ -106,4 +70,4 @@ def _get_json(url: str) -> dict[str, Any]:
 
 @receiver(setting_changed)
 def _forget(**kwargs: object) -> None:
-    _copies.clear()
+    _keys.clear()

@@ -1,1 +1,1 @@
-"""The keys that sign our JWTs."""
+"""The keys that sign our JWTs, and other parties' keys that verify theirs."""

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 import jwt
@@ -9,9 +10,10 @@ from django.core.signals import setting_changed
 from django.dispatch import receiver
 from django.utils.crypto import constant_time_compare
 
-from mcp_oauth.clients import public_keys
-from mcp_oauth.clients.public_keys import JWT_ERRORS
 from mcp_oauth.conf import Provider
+from mcp_oauth.keys import public_keys
+from mcp_oauth.keys.key_sets import ConfiguredKeys
+from mcp_oauth.keys.public_keys import JWT_ERRORS
 from mcp_oauth.strings import uris
 from mcp_oauth.upstream import transport
 from mcp_oauth.upstream.results import ProviderUnavailable
@@ -20,6 +22,7 @@ _CACHE_SECONDS = 3600
 _STALE_SECONDS = 86400
 _ANY_TENANT = "{tenantid}"  # Entra's multi-tenant issuers
 _documents: dict[str, tuple[float, dict[str, Any]]] = {}
+_keys: dict[str, ConfiguredKeys] = {}
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,7 @@ def endpoints_of(provider: Provider) -> Endpoints:
 
 def _discover(provider: Provider) -> dict[str, Any]:
     url = f"{provider.issuer.rstrip('/')}/.well-known/openid-configuration"
-    document = _cached(url)
+    document = _discovery_document(url)
     issuer = str(document.get("issuer"))
     if provider.preset == "entra" and _ANY_TENANT in issuer:
         issuer = issuer.replace(_ANY_TENANT, provider.issuer.rstrip("/").split("/")[-2])
@@ -73,10 +76,9 @@ def verified_claims(provider: Provider, id_token: str, nonce: str) -> dict[str, 
     """OpenID Connect Core §3.1.3.7. Raises ValueError for a token that fails."""
     endpoints = endpoints_of(provider)
     try:
-        header = jwt.get_unverified_header(id_token)
         claims = public_keys.verified_claims(
             id_token,
-            _key(endpoints.jwks_url, header.get("kid")),
+            _keys_at(endpoints.jwks_url),
             audience=provider.client_id,
             leeway=60,
             require=["iss", "sub", "aud", "exp", "iat"],
@@ -107,23 +109,31 @@ def subject_in(id_token: str) -> str | None:
         return None
 
 
-def _key(jwks_url: str, kid: object) -> dict[str, Any]:
-    for max_age in (_CACHE_SECONDS, 0):  # The provider may have a new key.
-        keys = _cached(jwks_url, max_age).get("keys")
-        for key in keys if isinstance(keys, list) else ():
-            is_signing_key = isinstance(key, dict) and key.get("use", "sig") == "sig"
-            if is_signing_key and kid in (None, key.get("kid")):
-                return dict(key)
-    raise ValueError("The provider does not publish its key.")
+def _keys_at(url: str) -> ConfiguredKeys:
+    def download() -> object:
+        # By the same transport as the provider's other URLs, which may need its trusted CAs.
+        try:
+            return transport.get_json(url)
+        except ProviderUnavailable as failure:
+            raise OSError(failure.detail) from None
+
+    keys = ConfiguredKeys(
+        download,
+        lambda problem: ProviderUnavailable(f"Its keys: {problem}"),
+        fresh_for=timedelta(seconds=_CACHE_SECONDS),
+        grace=timedelta(seconds=_STALE_SECONDS - _CACHE_SECONDS),
+        between_fetches=timedelta(),  # Only the provider itself can name an unknown key.
+    )
+    return _keys.setdefault(url, keys)
 
 
-def _cached(url: str, max_age: float = _CACHE_SECONDS) -> dict[str, Any]:
+def _discovery_document(url: str) -> dict[str, Any]:
     fetched_at, document = _documents.get(url, (0, None))
-    if document is None or time.monotonic() - fetched_at >= max_age:
+    if document is None or time.monotonic() - fetched_at >= _CACHE_SECONDS:
         try:
             document = transport.get_json(url)
         except ProviderUnavailable:  # The token endpoint may be working all the same.
-            if document is None or not max_age or time.monotonic() - fetched_at > _STALE_SECONDS:
+            if document is None or time.monotonic() - fetched_at > _STALE_SECONDS:
                 raise
         else:
             _documents[url] = (time.monotonic(), document)
@@ -133,3 +143,4 @@ def _cached(url: str, max_age: float = _CACHE_SECONDS) -> dict[str, Any]:
 @receiver(setting_changed)
 def _forget(**kwargs: object) -> None:
     _documents.clear()
+    _keys.clear()
