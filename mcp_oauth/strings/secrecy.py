@@ -34,14 +34,18 @@ class SecretBytes(bytes):
 
 
 def conceals(function: Function) -> Function:
-    """An exception that leaves `function` keeps its traceback, less the local variables."""
+    """An exception that leaves `function` keeps its traceback, less the local variables.
+
+    Any exception: servers end a slow request with SystemExit, a cancellation or gevent's Timeout,
+    and those are reported too.
+    """
 
     @wraps(function)
     def concealing(*args: Any, **kwargs: Any) -> Any:
         callers_own = sys.exception()
         try:
             return function(*args, **kwargs)
-        except Exception as error:
+        except BaseException as error:
             del args, kwargs
             _wipe(error, {id(callers_own)})
             raise
@@ -51,7 +55,7 @@ def conceals(function: Function) -> Function:
         callers_own = sys.exception()
         try:
             return await function(*args, **kwargs)
-        except Exception as error:
+        except BaseException as error:
             del args, kwargs
             _wipe(error, {id(callers_own)})
             raise

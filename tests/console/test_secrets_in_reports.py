@@ -112,6 +112,30 @@ def test_a_failure_at_an_endpoint(site, user, monkeypatch):
     assert_hidden(lambda: browser.submit(page, allow="1"), "Authorization(")
 
 
+class Timeout(BaseException):
+    """As gevent's is."""
+
+
+@pytest.mark.parametrize(
+    "kind", [SystemExit, KeyboardInterrupt, asyncio.CancelledError, GeneratorExit, Timeout]
+)
+def test_a_request_that_is_cut_short(site, user, monkeypatch, kind):
+    def cut_short(*args, **kwargs):
+        raise kind
+
+    @conceals
+    async def in_a_coroutine(secret):
+        cut_short()
+
+    app = site.app(token_endpoint_auth_method="client_secret_post")
+    tokens = app.connect(user)
+    monkeypatch.setattr("mcp_oauth.storage.audit.record_for", cut_short)
+    monkeypatch.setattr("mcp_oauth.tokens.verification.note_use", cut_short)
+    assert_hidden(lambda: app.refresh(tokens), app.secret, tokens["refresh_token"], error=kind)
+    assert_hidden(lambda: site.call(tokens), tokens["access_token"], error=kind)
+    assert_hidden(lambda: in_a_coroutine(app.secret).send(None), app.secret, error=kind)
+
+
 def test_a_failure_in_the_console(site, user, tokens, superuser, monkeypatch):
     browser = site.browser(superuser)
     form = browser.get(f"{ADMIN}/token/find/")
