@@ -9,7 +9,7 @@ from django.db.models import Q, QuerySet
 from django.utils import timezone
 
 from mcp_oauth.conf import get_config
-from mcp_oauth.conf.types import ID_TOKEN_ALGORITHM
+from mcp_oauth.conf.types import ALGORITHMS, ID_TOKEN_ALGORITHM
 from mcp_oauth.keys import signing
 from mcp_oauth.models import SigningKey, Token, UpstreamSession, atomic
 from mcp_oauth.models.base import in_batches
@@ -39,7 +39,7 @@ def rotate(*, at_once: bool = False, algorithm: str | None = None) -> SigningKey
 def revoke(key: SigningKey) -> int:
     """Unpublish a key and end its access tokens. Their clients refresh and carry on."""
     now = timezone.now()
-    was_signing = key.serial == signing_serial(key)
+    was_signing = key.serial == signing_serials()[key.algorithm]
     with atomic():
         if SigningKey.objects.filter(pk=key.pk, revoked_at=None).update(revoked_at=now):
             audit.record(audit.Kind.KEY, "key_revoked", key.kid)
@@ -56,10 +56,14 @@ def _is_for_id_tokens_alone(algorithm: str | None) -> bool:
     return algorithm == ID_TOKEN_ALGORITHM and get_config().id_tokens_need_own_key
 
 
-def signing_serial(like: SigningKey) -> int | None:
-    """The serial of the key that now does this one's job."""
-    keys = signing.candidates(timezone.now(), for_id_tokens=like.algorithm == ID_TOKEN_ALGORITHM)
-    return keys.values_list("serial", flat=True).first()
+def signing_serials() -> dict[str, int | None]:
+    """For each algorithm, the serial of the key that now does the job of such keys."""
+
+    def serial(algorithm: str) -> int | None:
+        keys = signing.candidates(timezone.now(), for_id_tokens=algorithm == ID_TOKEN_ALGORITHM)
+        return keys.values_list("serial", flat=True).first()
+
+    return {algorithm: serial(algorithm) for algorithm in ALGORITHMS}
 
 
 def state_of(key: SigningKey, signing_now: int | None) -> str:
@@ -88,17 +92,18 @@ def trouble() -> str:
 
 def finished() -> QuerySet[SigningKey]:
     """Keys that will not sign again and that no living token needs."""
-    now = timezone.now()
-    retired = [
-        key.pk
-        for key in SigningKey.objects.published()
-        if state_of(key, signing_serial(key)) == "retired"
-        and not Token.objects.filter(signing_key_id=key.kid, expires__gt=now).exists()
+    now, serials = timezone.now(), signing_serials()
+    published = SigningKey.objects.published()
+    retired = {key.kid for key in published if state_of(key, serials[key.algorithm]) == "retired"}
+    unneeded = [
+        kid
+        for kid in retired - signing.with_unstored_tokens(retired)
+        if not Token.objects.filter(signing_key_id=kid, expires__gt=now).exists()
     ]
     # The row of a revoked SIGNING_KEY stays: it is all that keeps that key from signing again.
     long_revoked = Q(revoked_at__lte=now - timedelta(seconds=get_config().retention_seconds))
     return SigningKey.objects.filter(
-        Q(pk__in=retired) | (long_revoked & ~Q(encrypted_private_key=""))
+        Q(kid__in=unneeded) | (long_revoked & ~Q(encrypted_private_key=""))
     )
 
 

@@ -3,9 +3,10 @@
 import base64
 import hashlib
 import json
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 import jwt
@@ -25,9 +26,15 @@ from mcp_oauth.models.orm import Param, PreparedSelect
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage import audit, encryption
+from mcp_oauth.storage.throttle import Memo
 from mcp_oauth.strings.secrecy import conceals
 
 JWKS_CACHE_SECONDS = 300
+UNSTORED_TOKEN_SECONDS = 600  # The longest that a JWT with no row may last.
+
+_ACCESS_TOKEN = "at+jwt"
+# Noted once a minute at most. The second minute is for a verifier whose clock is behind.
+_SIGNED_UNSTORED = Memo("signed a token that has no row", UNSTORED_TOKEN_SECONDS + 2 * 60)
 
 
 @dataclass(frozen=True)
@@ -35,12 +42,26 @@ class Signer:
     kid: str
     private_key: PrivateKey = field(repr=False)
 
-    def sign(self, claims: dict[str, Any], kind: str = "at+jwt") -> str:
+    def sign(self, claims: dict[str, Any], kind: str = _ACCESS_TOKEN) -> str:
+        """An access token's row keeps its key published. For any other kind, a note does."""
+        if kind != _ACCESS_TOKEN:
+            _note_unstored(self.kid)
         headers = {"typ": kind, "kid": self.kid}
         return jwt.encode(claims, self.private_key, algorithm_of(self.private_key), headers)
 
 
 _signers: dict[str, Signer] = {}
+
+
+def _note_unstored(kid: str) -> None:
+    noted = _SIGNED_UNSTORED.when(kid)
+    if noted is None or noted <= timezone.now() - timedelta(minutes=1):
+        _SIGNED_UNSTORED.note(kid)
+
+
+def with_unstored_tokens(kids: Iterable[str]) -> set[str]:
+    """Those of these keys whose ID tokens or identity tokens may still be live."""
+    return _SIGNED_UNSTORED.noted(among=kids)
 
 
 def candidates(now: datetime | Param, *, for_id_tokens: bool = False) -> QuerySet[SigningKey]:

@@ -11,9 +11,9 @@ from mcp_oauth.host import hooks
 from mcp_oauth.keys import signing
 from mcp_oauth.models import AuthorizationCode, TokenFamily
 from mcp_oauth.permissions.scopes import identity_among
+from mcp_oauth.strings import uris
 from mcp_oauth.strings.secrecy import Secret
 
-_ID_TOKEN_SECONDS = 600
 CLAIMS_BY_SCOPE = {
     "email": ("email", "email_verified"),
     "profile": (
@@ -38,8 +38,15 @@ def user_claims(user: Any, scopes: Sequence[str]) -> dict[str, Any]:
     return {**claims, **verified, "sub": str(user.pk)}
 
 
+def may_have_id_tokens(client_id: str) -> bool:
+    """The client's id is their audience, so it must not be that of another kind of token."""
+    config = get_config()
+    backends = {uris.canonical(each.backend) for each in config.resources if each.backend}
+    return config.resource(client_id) is None and uris.canonical(client_id) not in backends - {None}
+
+
 def id_token(code: AuthorizationCode, family: TokenFamily, scopes: Sequence[str]) -> str | None:
-    if not identity_among(scopes):
+    if not (identity_among(scopes) and may_have_id_tokens(family.public_client_id)):
         return None
     now = int(family.created.timestamp())
     claims = {
@@ -48,6 +55,6 @@ def id_token(code: AuthorizationCode, family: TokenFamily, scopes: Sequence[str]
         "iss": get_config().issuer,
         "aud": family.public_client_id,
         "iat": now,
-        "exp": now + _ID_TOKEN_SECONDS,
+        "exp": now + signing.UNSTORED_TOKEN_SECONDS,
     }
     return Secret(signing.signer(signing.id_token_key().kid).sign(claims, "JWT"))

@@ -77,6 +77,21 @@ def test_an_id_token_is_no_access_token(site, app, user, introspect):
     assert jwt.get_unverified_header(id_token)["typ"] == "JWT"
 
 
+@pytest.mark.parametrize("name", ["https://backend.test/mcp", "https://BACKEND.test:443/mcp/"])
+@pytest.mark.parametrize("is_named_in_time", [True, False])
+def test_a_client_named_like_a_backend_gets_no_id_token(
+    site, user, fetcher, configure, name, is_named_in_time
+):
+    gateway = {"URL": f"{ISSUER}/gateway", "BACKEND": "https://backend.test/mcp"}
+    resources = [f"{ISSUER}/mcp", gateway | {"FORWARD_IDENTITY": True}]
+    if is_named_in_time:
+        configure(RESOURCES=resources)
+    app = document_app(site, fetcher, url=name)
+    code = app.code(user, scope="openid")
+    configure(RESOURCES=resources)
+    assert "id_token" not in ok(app.exchange(code))
+
+
 def test_a_client_named_like_a_resource_gets_no_id_token(site, user, fetcher):
     app = document_app(site, fetcher, url=f"{ISSUER}/other")
     assert "id_token" not in app.connect(user, scope="openid")

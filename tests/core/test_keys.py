@@ -2,11 +2,15 @@ import jwt
 import pytest
 from cryptography.hazmat.primitives import serialization
 from django.core.management import CommandError
+from django.db import connection
+from django.test.utils import CaptureQueriesContext
 
-from mcp_oauth.keys import signing
+from mcp_oauth.keys import rotation, signing
 from mcp_oauth.models import SigningKey
-from tests.support.http import error, ok
+from tests.company.idp import verified_person
+from tests.support.http import ISSUER, error, ok
 from tests.support.records import command, database_dump, kid_of
+from tests.support.stub_server import StubServer
 
 
 def published(site):
@@ -80,6 +84,69 @@ def test_an_old_key_stays_until_its_last_token_expires(site, app, advance, token
     command("reap_tokens")
     assert published(site) == [new]
     assert kid_of(ok(app.refresh(tokens))) == new
+
+
+class Backend(StubServer):
+    def answer(self, request):
+        self.proof = request.headers["X-Identity-Token"]
+        return 200, {}, {}
+
+
+@pytest.fixture(params=["ID token", "identity token"])
+def unstored_token(request, transactional_db, site, app, user, configure):
+    """Makes a JWT that has no row, on a site whose access tokens keep no key published."""
+    configure(ACCESS_TOKEN_FORMAT="opaque")
+    if request.param == "ID token":
+        configure(OPENID_CLAIMS=verified_person)
+        yield lambda: app.connect(user, scope="openid")["id_token"]
+        return
+    with Backend() as backend:
+        gateway = {"URL": f"{ISSUER}/mcp", "BACKEND": backend.url, "FORWARD_IDENTITY": True}
+        configure(RESOURCES=[gateway])
+        tokens = app.connect(user)
+
+        def call():
+            ok(site.call(tokens, "/mcp"))
+            return backend.proof
+
+        yield call
+
+
+@pytest.mark.parametrize("change", ["rotation", "algorithm", "own key"])
+def test_an_old_key_stays_for_tokens_without_a_row(
+    site, advance, unstored_token, configure, change
+):
+    if change != "rotation":
+        configure(SIGNING_KEY=pem("RS256"))
+    unstored_token()
+    advance(minutes=30)
+    unstored_token()
+    advance(seconds=59)
+    last = unstored_token()
+    kid = jwt.get_unverified_header(last)["kid"]
+    if change == "rotation":
+        command("mcp_keys", "rotate", "--now")
+    else:
+        configure(SIGNING_KEY=pem("EdDSA" if change == "algorithm" else "RS256"))
+    published(site)
+    advance(seconds=660)
+    command("reap_tokens")
+    assert kid in published(site)
+    advance(seconds=1)
+    command("reap_tokens")
+    assert kid not in published(site)
+
+
+def test_the_signing_key_is_asked_for_once_however_many_keys_wait(site, configure):
+    def queries():
+        command("mcp_keys", "rotate")
+        with CaptureQueriesContext(connection) as made:
+            rotation.finished().count()
+            command("mcp_keys", "list")
+        return len(made)
+
+    configure(SIGNING_ALGORITHM="EdDSA")
+    assert queries() == queries() == queries()
 
 
 def test_revoking_a_key_ends_its_access_tokens(site, app, user, tokens):

@@ -28,11 +28,13 @@ class Command(SubcommandsCommand):
         """Show every key, newest first."""
         if problem := rotation.trouble():
             self.stderr.write(problem)
-        return [_describe(key) for key in SigningKey.objects.order_by("-serial")]
+        serials = rotation.signing_serials()
+        return [_describe(key, serials) for key in SigningKey.objects.order_by("-serial")]
 
     def do_rotate(self, now: bool, algorithm: str | None, **options: Any) -> Record:
         """Publish a new key, which signs five minutes later."""
-        return _describe(rotation.rotate(at_once=now, algorithm=algorithm))
+        key = rotation.rotate(at_once=now, algorithm=algorithm)
+        return _describe(key, rotation.signing_serials())
 
     def do_revoke(self, kid: str, **options: Any) -> Record:
         """Unpublish a leaked key and end its access tokens."""
@@ -52,10 +54,10 @@ class Command(SubcommandsCommand):
         return {"reencrypted": done}
 
 
-def _describe(key: SigningKey) -> Record:
+def _describe(key: SigningKey, serials: dict[str, int | None]) -> Record:
     return {
         "kid": key.kid,
         "algorithm": key.algorithm,
-        "state": rotation.state_of(key, rotation.signing_serial(key)),
+        "state": rotation.state_of(key, serials[key.algorithm]),
         "signs_from": key.activates_at,
     }
