@@ -5,7 +5,7 @@ from typing import Any
 
 import jwt
 
-from mcp_oauth.clients.keys import keys_of
+from mcp_oauth.clients.keys import is_stranger, keys_of
 from mcp_oauth.conf import get_config
 from mcp_oauth.keys.public_keys import JWT_ERRORS, verified_claims
 from mcp_oauth.models import Client
@@ -18,6 +18,8 @@ _MAX_LIFETIME = 3600
 _LEEWAY = 30
 
 _SINGLE_USE = Limit("assertion", 1, _MAX_LIFETIME + 3 * _LEEWAY)
+# Each jti is a row, and anyone can register a client. Only its key's holder can use this up.
+_OF_A_STRANGER = Limit("assertions of a client that nobody has authorized", 20, 600)
 
 
 def claimed_client_id(assertion: str) -> str | None:
@@ -35,8 +37,17 @@ def verify_assertion(client: Client, assertion: str, address: str) -> None:
         raise Refusal(Reason.BAD_ASSERTION, "It has several audiences.")
     if int(claims["exp"]) > time.time() + _MAX_LIFETIME + _LEEWAY:
         raise Refusal(Reason.BAD_ASSERTION, "It lasts longer than an hour.")
+    if is_stranger(client):
+        _OF_A_STRANGER.spend(client.client_id)
     if not _SINGLE_USE.take(client.client_id, str(claims["jti"])):
+        uncount_assertion(client)
         raise Refusal(Reason.BAD_ASSERTION, "Its jti has been used.")
+
+
+def uncount_assertion(client: Client) -> None:
+    """For one that added no row, or whose request has a limit of its own."""
+    if is_stranger(client):
+        _OF_A_STRANGER.give_back(client.client_id)
 
 
 def _verified(client: Client, assertion: str, address: str) -> dict[str, Any]:

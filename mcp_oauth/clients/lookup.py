@@ -49,7 +49,13 @@ def visiting_client(client_id: str, address: str, user_id: object = None) -> Cli
     visitor = fetching.Visitor(address, user_id, is_stranger=user_id is None and not is_in_use)
     is_settled = is_in_use or (client and fetching.is_fresh(client.cimd_expires_at))
     if not is_settled and client_id not in get_config().pinned_documents:
-        fetching.charge(visitor)
+        try:
+            fetching.charge(visitor)
+        except Refusal:
+            # Or other strangers could cut off a device that is waiting for its user.
+            if client and visitor.is_stranger and fetching.may_stand_in(client.cimd_expires_at):
+                return client
+            raise
     return documents.up_to_date(client_id, client, visitor)
 
 
@@ -66,12 +72,16 @@ def ensure_workload_client(issuer: TrustedIssuer) -> None:
             store_new(client, "workload_seen")
 
 
+def is_stored(client_id: str) -> bool:
+    return _find(client_id=client_id) is not None
+
+
 def for_the_record(claimed: str) -> str:
     """What may be stored of a client_id. One that we never knew could be a misplaced secret."""
     registrations = AuditEvent.objects.filter(client_id=claimed).exclude(
         kind=AuditEvent.Kind.REFUSAL
     )
-    if _find(client_id=claimed) or registrations.exists():
+    if is_stored(claimed) or registrations.exists():
         return claimed
     if documents.is_document_url(claimed):
         return quoted_url(claimed)
