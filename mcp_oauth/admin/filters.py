@@ -9,7 +9,6 @@ from django.utils.translation import gettext_lazy as _
 from mcp_oauth.admin import story
 from mcp_oauth.conf import get_config
 from mcp_oauth.models import AuditEvent, TokenFamily
-from mcp_oauth.resources.resource import PLACEHOLDER, as_regex
 
 
 class StatusFilter(admin.SimpleListFilter):
@@ -55,6 +54,6 @@ class ResourceFilter(admin.SimpleListFilter):
     def queryset(self, request: HttpRequest, queryset: Any) -> Any:
         if not (url := self.value()):
             return queryset
-        if not PLACEHOLDER.search(url):
-            return queryset.filter(resource=url)
-        return queryset.filter(resource__regex=f"^{as_regex(url)}$")
+        stored = TokenFamily.objects.order_by().values_list("resource", flat=True).distinct()
+        meant = [each for each in stored if get_config().is_among(each, [url])]
+        return queryset.filter(resource__in=meant)

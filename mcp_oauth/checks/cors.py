@@ -7,9 +7,9 @@ from django.conf import settings
 from django.core.checks import CheckMessage, Warning
 from django.urls import reverse
 
-from mcp_oauth.checks.urlconf import without_script_prefix
+from mcp_oauth.checks.urlconf import sample_paths, without_script_prefix
 from mcp_oauth.conf import Config
-from mcp_oauth.resources.resource import as_regex
+from mcp_oauth.resources.address import PLACEHOLDER
 
 _EVERY_PATH = r"^.*$"
 
@@ -20,10 +20,11 @@ def check(config: Config) -> Iterator[CheckMessage]:
     token = without_script_prefix(reverse("mcp_oauth:token"))
     servers = [without_script_prefix(each.path) for each in config.resources]
     taken = getattr(settings, "CORS_URLS_REGEX", _EVERY_PATH)
-    paths = (token, "/.well-known/oauth-authorization-server", *servers)
+    samples = (without_script_prefix(path) for e in config.resources for path in sample_paths(e))
+    paths = (token, "/.well-known/oauth-authorization-server", *samples)
     if any(re.match(taken, path) for path in paths):
         roots = dict.fromkeys(["/.well-known", token.rpartition("/")[0], *servers])
-        regex = f"^(?!({'|'.join(map(as_regex, roots))})(/|$))"
+        regex = f"^(?!({'|'.join(map(_as_regex, roots))})(/|$))"
         if taken != _EVERY_PATH:  # The remedy must not widen the site's own choice.
             regex += f"(?:{getattr(taken, 'pattern', taken)})"
         yield Warning(
@@ -31,3 +32,8 @@ def check(config: Config) -> Iterator[CheckMessage]:
             hint=f'Leave those paths to us: CORS_URLS_REGEX = r"{regex}"',
             id="mcp_oauth.W017",
         )
+
+
+def _as_regex(pattern: str) -> str:
+    """Each placeholder stands for anything but a slash."""
+    return "[^/]+".join(map(re.escape, PLACEHOLDER.split(pattern)[::2]))

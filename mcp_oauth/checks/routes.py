@@ -10,7 +10,7 @@ from django.conf import settings
 from django.core.checks import CheckMessage, Warning
 from django.urls import get_script_prefix, reverse
 
-from mcp_oauth.checks.urlconf import GuardedView, guarded_views, guards_of, view_at
+from mcp_oauth.checks.urlconf import GuardedView, guarded_views, guards_of, sample_paths, view_at
 from mcp_oauth.conf import Config, Resource
 from mcp_oauth.permissions.scopes import with_implied
 from mcp_oauth.strings import uris
@@ -33,9 +33,9 @@ def _resources_of(config: Config, view: GuardedView) -> list[Resource]:
     """Those that it may belong to."""
     if view.guard.resource:
         return list(filter(None, [config.resource_or_pattern(view.guard.resource)]))
-    covering = [each for each in config.resources if view.path is None or each.covers(view.path)]
-    deepest = max((each.path.count("/") for each in covering), default=0)
-    return [each for each in covering if view.path is None or each.path.count("/") == deepest]
+    if not view.paths:
+        return list(config.resources)
+    return [each for path in view.paths for each in config.possible_at(path)]
 
 
 def _scopes(config: Config, views: list[GuardedView]) -> Iterator[CheckMessage]:
@@ -65,13 +65,15 @@ def _uncovered(config: Config, views: list[GuardedView]) -> Iterator[CheckMessag
 
 def _left_open(config: Config) -> Iterator[CheckMessage]:
     """Other views may be guarded in ways that we cannot see, but this one says that it is not."""
-    for resource in config.literals:
-        view = view_at(resource.path) or view_at(f"{resource.path}/")
-        auth = getattr(view, "auth", None)
-        is_public = callable(auth) and _name(auth) == "django_mcpz.server.public"
-        if is_public and not guards_of(view):
+    for resource in config.resources:
+        if any(_is_open(view_at(path)) for path in sample_paths(resource)):
             message = f"Anyone can call the tools at {resource.path}."
             yield Warning(message, hint="Put `protect` round the server.", id="mcp_oauth.W018")
+
+
+def _is_open(view: Any) -> bool:
+    auth = getattr(view, "auth", None)
+    return callable(auth) and _name(auth) == "django_mcpz.server.public" and not guards_of(view)
 
 
 def _unserved(config: Config, views: list[GuardedView]) -> Iterator[CheckMessage]:
@@ -95,7 +97,7 @@ def _has_own_view(resource: Resource) -> bool:
 
 def _issuer_is_the_mcp_url(config: Config, views: list[GuardedView]) -> bool:
     path = config.issuer_path
-    if not path or any(each.covers(path) for each in config.resources):
+    if not path or config.covering(path):
         return False
     has_view = any(view.path in (path, f"{path}/") and not view.guard.resource for view in views)
     is_doubled = [each for each in config.literals if each.path.endswith("/mcp/mcp")]

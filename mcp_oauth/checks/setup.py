@@ -14,6 +14,7 @@ from django.urls import NoReverseMatch, get_script_prefix, is_valid_path, revers
 from mcp_oauth import conf
 from mcp_oauth.clients import documents, public_keys
 from mcp_oauth.conf.parsing import DAY
+from mcp_oauth.host import hooks
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.strings import uris
 
@@ -86,7 +87,7 @@ def _urls(config: conf.Config) -> Iterator[CheckMessage]:
             hint="Point it at the site's login view. 'admin:login' will do for staff.",
             id="mcp_oauth.W003",
         )
-    paths = [each.path for each in config.resources]
+    paths = [each.address.segments for each in config.resources]
     if len(set(paths)) < len(paths):
         yield Warning(
             "Two resources share a path, so the Host header decides which one a view guards.",
@@ -111,10 +112,11 @@ def _features(config: conf.Config) -> Iterator[CheckMessage]:
         yield Error(
             "UPSTREAMS and BACKEND need Authlib and httpx2.", hint=hint, id="mcp_oauth.E004"
         )
-    if config.patterns and not config.can_authorize:
+    sees_customer = any(hooks.asks_for(config.can_authorize, n) for n in ("params", "resource"))
+    if config.patterns and not sees_customer:
         yield Warning(
             "A resource has a placeholder, and any user can connect to any customer's URL.",
-            hint="Set CAN_AUTHORIZE to a function that looks at `params`.",
+            hint="Set CAN_AUTHORIZE to a function that names `params`, and checks it.",
             id="mcp_oauth.W010",
         )
     for url, document in config.pinned_documents.items():

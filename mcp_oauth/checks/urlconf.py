@@ -9,9 +9,9 @@ from typing import Any
 from django.urls import Resolver404, URLResolver, get_resolver, get_script_prefix, resolve
 from django.utils.regex_helper import normalize
 
-from mcp_oauth.conf import get_config
+from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.guard.core import Guard
-from mcp_oauth.resources.resource import PLACEHOLDER
+from mcp_oauth.resources.address import PLACEHOLDER
 
 _SAMPLES = ("x", "1", "00000000-0000-0000-0000-000000000000")
 
@@ -20,11 +20,21 @@ _SAMPLES = ("x", "1", "00000000-0000-0000-0000-000000000000")
 class GuardedView:
     guard: Guard
     route: str
-    path: str | None  # One that it serves, as `request.path` would be. None if we cannot tell.
+    paths: tuple[str, ...]  # Some that it serves, as `request.path`. Empty if we cannot tell.
+
+    @property
+    def path(self) -> str | None:
+        return next(iter(self.paths), None)
 
 
 def guarded_views() -> list[GuardedView]:
     return list(_walk(get_resolver().url_patterns, "", ""))
+
+
+def sample_paths(resource: Resource) -> list[str]:
+    """Its own, with and without a final slash. For a pattern, those of some customers."""
+    paths = dict.fromkeys(PLACEHOLDER.sub(sample, resource.path) for sample in _SAMPLES)
+    return [path + end for path in paths for end in ("", "/")]
 
 
 def view_at(path: str) -> Any:
@@ -65,22 +75,21 @@ def _walk(patterns: Iterable[Any], route: str, regex: str) -> Iterator[GuardedVi
             yield from _walk(each.url_patterns, *whole)
         else:
             for guard in guards_of(each.callback):
-                yield GuardedView(guard, whole[0], _path_matching(whole[1]))
+                yield GuardedView(guard, whole[0], _paths_matching(whole[1]))
 
 
-def _path_matching(regex: str) -> str | None:
-    """A resource's own path if the route takes one, and otherwise a made-up one."""
-    own = [
-        without_script_prefix(PLACEHOLDER.sub(sample, resource.path))[1:] + end
+def _paths_matching(regex: str) -> tuple[str, ...]:
+    """The resources' own paths if the route takes any, and otherwise made-up ones."""
+    own = dict.fromkeys(
+        without_script_prefix(path)[1:]
         for resource in get_config().resources
-        for sample in _SAMPLES
-        for end in ("", "/")
-    ]
+        for path in sample_paths(resource)
+    )
     try:
         matching = [path for path in own if re.fullmatch(regex, path)] or _made_up(regex)
     except (NotImplementedError, ValueError, re.error):  # Too rich a pattern to tell.
-        return None
-    return get_script_prefix() + matching[0] if matching else None
+        return ()
+    return tuple(get_script_prefix() + path for path in matching)
 
 
 def _made_up(regex: str) -> list[str]:

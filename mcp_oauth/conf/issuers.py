@@ -30,9 +30,7 @@ class TrustedIssuer:
         return f"workload:{self.name}"
 
     def speaks_for(self, resource: Resource) -> bool:
-        return not self.resources or any(
-            each in (resource, resource.configured) for each in self.resources
-        )
+        return not self.resources or any(each.includes(resource) for each in self.resources)
 
 
 def read_trusted_issuers(

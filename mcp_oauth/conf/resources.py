@@ -7,7 +7,9 @@ from django.utils.translation import gettext_lazy as _
 
 from mcp_oauth.conf.providers import Provider
 from mcp_oauth.conf.reader import Reader, is_string_list
-from mcp_oauth.resources.resource import MAX_URL_LENGTH, PLACEHOLDER, Resource
+from mcp_oauth.resources.address import PLACEHOLDER, Address
+from mcp_oauth.resources.resolver import Resolver
+from mcp_oauth.resources.resource import MAX_URL_LENGTH, Resource
 from mcp_oauth.strings import uris
 
 # RFC 6749 §3.3, less the comma and the plus sign, which clients use as separators.
@@ -47,15 +49,19 @@ def read_resources(
     for index, entry in enumerate(entries):
         child = read.child({"URL": entry} if isinstance(entry, str) else entry, "RESOURCES", index)
         resources.append(_resource(child, scopes, defaults, upstreams))
-    spellings = [uris.canonical(PLACEHOLDER.sub("_", each.url)) for each in resources if each.url]
-    if len(set(spellings)) < len(spellings):
+    usable = tuple(each for each in resources if Address.of(each.url))  # The rest are reported.
+    _check_audiences(read, Resolver(usable))
+    return usable
+
+
+def _check_audiences(read: Reader, listed: Resolver) -> None:
+    if len({each.address for each in listed.resources}) < len(listed.resources):
         read.fail("RESOURCES", "lists a URL twice", "Remove one; spelling does not set them apart.")
-    if any(
-        each.forward_identity and uris.canonical(each.backend) in spellings for each in resources
-    ):
-        remedy = "Remove it. Its identity tokens would have the audience of an access token."
-        read.fail("RESOURCES", "lists a BACKEND that has FORWARD_IDENTITY", remedy)
-    return tuple(resources)
+    for backend in (each.backend for each in listed.resources if each.forward_identity):
+        if (found := listed.resource(backend)) and found.address == Address.of(backend):
+            what = f"has {found.configured.url!r}, which takes in a BACKEND with FORWARD_IDENTITY"
+            remedy = "Move one. The identity tokens would have the audience of an access token."
+            read.fail("RESOURCES", what, remedy)
 
 
 def _resource(

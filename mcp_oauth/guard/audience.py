@@ -28,24 +28,15 @@ def of_request(request: HttpRequest, url: str | None = None) -> Resource:
     if chosen and not chosen.placeholders:
         return chosen
     host = host_of(request)
-    chosen = chosen or _covering(host, request.path)
-    if found := chosen and chosen.for_request(host, request.path):
+    if chosen:
+        found = config.filled_in(chosen, host, request.path)
+    else:
+        found = config.serving(host, request.path)
+    if found:
         return found
-    raise Refusal(Reason.UNKNOWN_HOST, quoted_url(f"{request.scheme}://{host}{request.path}"))
-
-
-def _covering(host: str, path: str) -> Resource | None:
-    """Of the resources on this host, the longest path wins, and then a literal over a pattern."""
-    config = get_config()
-    covering = [each for each in config.resources if each.covers(path)]
-    own = config.resources_on(host)
-    if own and not covering:
+    if not chosen and config.resources_on(host) and not config.covering(request.path):
         raise ImproperlyConfigured(
-            f"No resource covers the guarded path {path!r}. Add its URL to "
+            f"No resource covers the guarded path {request.path!r}. Add its URL to "
             "MCP_OAUTH['RESOURCES'], or pass resource= to the guard."
         )
-    candidates = [each for each in covering if each in own] if own else covering
-    # A proxy may have rewritten the host. That matters only if there are several to choose from.
-    if len({each.origin for each in candidates if not (own and each.has_any_subdomain)}) > 1:
-        return None
-    return max(candidates, key=lambda e: (e.path.count("/"), -len(e.placeholders)), default=None)
+    raise Refusal(Reason.UNKNOWN_HOST, quoted_url(f"{request.scheme}://{host}{request.path}"))

@@ -7,20 +7,20 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 from urllib.parse import unquote, urlsplit
 
+from mcp_oauth.resources.address import ANY, PLACEHOLDER, Address
 from mcp_oauth.strings import uris
 
 if TYPE_CHECKING:
     from mcp_oauth.conf.providers import Provider
 
 MAX_URL_LENGTH = 255
-PLACEHOLDER = re.compile(r"\{([A-Za-z_][A-Za-z0-9_]*)\}")
 _LABEL = re.compile(r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?")
 _SEGMENT = re.compile(r"(?!\.\.?$)[A-Za-z0-9._~-]+")
 
 
-def as_regex(pattern: str) -> str:
-    """Each placeholder stands for anything but a slash."""
-    return "[^/]+".join(map(re.escape, PLACEHOLDER.split(pattern)[::2]))
+def with_any_label(host: str) -> str:
+    """The host of the patterns that this one could be a customer of."""
+    return f"{ANY}.{host.lower().partition('.')[2]}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,16 @@ class Resource:
     def configured(self) -> "Resource":
         return self.pattern or self
 
+    def includes(self, other: "Resource") -> bool:
+        """Whether it is `other`, or the pattern that `other` was made from."""
+        return self in (other, other.configured)
+
+    @cached_property
+    def address(self) -> Address:
+        if address := Address.of(self.url):
+            return address
+        raise ValueError(f"{self.url!r} is not a resource's URL.")
+
     @cached_property
     def placeholders(self) -> list[str]:
         return PLACEHOLDER.findall(self.url)
@@ -65,6 +75,10 @@ class Resource:
     def path(self) -> str:
         """As Django shows it in request.path, without a final slash."""
         return unquote(urlsplit(self.url).path).rstrip("/")
+
+    @cached_property
+    def depth(self) -> int:
+        return self.path.count("/")
 
     @cached_property
     def origin(self) -> str:
@@ -85,9 +99,7 @@ class Resource:
         return replace(self, url=asked + urlsplit(self.url).path)
 
     def is_on(self, host: str) -> bool:
-        if self.has_any_subdomain:
-            return f"x.{host.lower().partition('.')[2]}" in self._hosts
-        return host.lower() in self._hosts
+        return (with_any_label(host) if self.has_any_subdomain else host.lower()) in self.hosts
 
     def covers(self, path: str) -> bool:
         """Whether `path` is its own or lies under it. A placeholder stands for any segment."""
@@ -116,16 +128,15 @@ class Resource:
         return replace(self, url=url, pattern=self, params=params) if fits else None
 
     @cached_property
-    def _hosts(self) -> tuple[str, ...]:
-        scheme, _, host = self.origin.partition("://")
+    def hosts(self) -> tuple[str, ...]:
+        """As a Host header may spell its own."""
+        scheme, host = self.address.scheme, self.address.host
         return (host,) if urlsplit(self.origin).port else (host, f"{host}:{uris.PORTS[scheme]}")
 
     @cached_property
     def _paths(self) -> re.Pattern[str]:
         segments = (
-            f"(?P<{each[1:-1]}>[^/]*)"
-            if each[1:-1] in self.placeholders and each[0] == "{"
-            else re.escape(each)
-            for each in self.path.split("/")
+            f"(?P<{each[1:-1]}>[^/]*)" if PLACEHOLDER.fullmatch(each) else re.escape(unquote(each))
+            for each in urlsplit(self.url).path.rstrip("/").split("/")
         )
         return re.compile("/".join(segments) + r"(?=/|\Z)")

@@ -6,7 +6,7 @@ from typing import Any
 
 from django.core.serializers.json import DjangoJSONEncoder
 
-from mcp_oauth.conf import get_config
+from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.host import hooks
 from mcp_oauth.models import Token
 from mcp_oauth.permissions import scopes
@@ -23,10 +23,12 @@ _OURS = frozenset(
 
 def claims_of(row: Token) -> dict[str, Any]:
     """RFC 9068 §2.2."""
+    resource = get_config().resource(row.family.resource)
     claims = {
         "iss": get_config().issuer,
         "sub": row.client_id if row.user_id is None else str(row.user_id),
-        "aud": row.family.resource,
+        # As the settings spell it today, since other servers compare it exactly.
+        "aud": resource.url if resource else row.family.resource,
         "client_id": row.client_id,
         "scope": row.scope,
         "iat": int(row.created.timestamp()),
@@ -37,12 +39,12 @@ def claims_of(row: Token) -> dict[str, Any]:
         )
     if row.family.tsid:
         claims["tsid"] = str(row.family.tsid)
-    return _extra_claims(row) | claims
+    return _extra_claims(row, resource) | claims
 
 
-def _extra_claims(row: Token) -> dict[str, Any]:
+def _extra_claims(row: Token, resource: Resource | None) -> dict[str, Any]:
     hook, family = get_config().extra_claims, row.family
-    if not (hook and (resource := get_config().resource(family.resource))):
+    if not (hook and resource):
         return {}
     about = (family.user, family.client_for_hooks, resource, row.scope.split(), family.context)
     given = hooks.call(hook, **scopes.hook_arguments(*about))

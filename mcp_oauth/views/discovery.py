@@ -3,7 +3,7 @@
 from django.http import HttpRequest, HttpResponse, JsonResponse
 
 from mcp_oauth.clients.public_keys import ALGORITHMS
-from mcp_oauth.conf import Config, Resource, get_config
+from mcp_oauth.conf import Config, get_config
 from mcp_oauth.conf.types import ID_TOKEN_ALGORITHM
 from mcp_oauth.http.endpoint import endpoint
 from mcp_oauth.http.peer import host_of
@@ -73,7 +73,7 @@ def _optional_parts(config: Config) -> dict[str, object]:
 
 @endpoint("GET")
 def protected_resource(request: HttpRequest, path: str = "") -> HttpResponse:
-    resource = _resource_at(request, _rooted(path))
+    resource = get_config().described_at(host_of(request), _rooted(path))
     if resource is None:
         return _not_found()
     document = {
@@ -88,18 +88,6 @@ def protected_resource(request: HttpRequest, path: str = "") -> HttpResponse:
 @endpoint("GET")
 def jwks(request: HttpRequest) -> HttpResponse:
     return _published(signing.jwks())
-
-
-def _resource_at(request: HttpRequest, path: str) -> Resource | None:
-    config, host = get_config(), host_of(request)
-    resources = [*config.literals, *config.patterns]
-    found = [each for each in resources if each.is_at(path)]
-    if not path:  # Clients fall back on the root document, so it names the default resource.
-        found += resources
-    own = config.resources_on(host)
-    here_first = sorted(found, key=lambda each: each not in own)
-    made = (each.for_request(host, path or each.path) for each in here_first)
-    return next(filter(None, made), None)
 
 
 def _rooted(path: str) -> str:

@@ -2,6 +2,7 @@
 
 from functools import lru_cache
 
+from asgiref.sync import iscoroutinefunction, sync_to_async
 from django.http import Http404, HttpRequest, HttpResponseBase
 from django.urls import get_script_prefix
 from django.views.decorators.csrf import csrf_exempt
@@ -10,12 +11,15 @@ from mcp_oauth import conf
 from mcp_oauth.guard import audience, protect
 from mcp_oauth.host import extras, runtime
 from mcp_oauth.http.responses import exempt_from_login_and_transactions, json_refusal
+from mcp_oauth.http.routes import resolve_without
 from mcp_oauth.refusals.errors import Refusal
 
 
 def has_backend(config: conf.Config, path: str) -> bool:
+    if not any(each.backend for each in config.resources):
+        return False
     path = (get_script_prefix() + path).removesuffix("/")
-    return any(each.backend and each.is_at(path) for each in config.resources)
+    return any(_is_forwarded(each, path) for each in config.possible_at(path))
 
 
 @exempt_from_login_and_transactions
@@ -24,10 +28,32 @@ async def proxy(request: HttpRequest, path: str) -> HttpResponseBase:
     try:
         resource = audience.of_request(request)
     except Refusal as refusal:
-        return await runtime.in_request_thread(json_refusal, request, refusal)
-    if not resource.backend:  # Another host's resource at the same path.
-        raise Http404
-    return await _guarded(resource.configured)(request, resource)
+        response = await _hand_on(request)
+        return response or await runtime.in_request_thread(json_refusal, request, refusal)
+    if _is_forwarded(resource, request.path.removesuffix("/")):
+        return await _guarded(resource.configured)(request, resource)
+    if response := await _hand_on(request):
+        return response
+    raise Http404
+
+
+def _is_forwarded(resource: conf.Resource, path: str) -> bool:
+    return bool(resource.backend) and resource.is_at(path)
+
+
+async def _hand_on(request: HttpRequest) -> HttpResponseBase | None:
+    """A URLconf knows no hosts, so this route also gets other hosts' requests for its path.
+
+    Only a view behind `protect` is called. Any other may count on the CSRF check, the login and the
+    transaction that Django has left out for this one.
+    """
+    match = resolve_without(has_backend, request)
+    if match is None or not hasattr(match.func, "mcp_oauth_guard"):
+        return None
+    request.resolver_match = match
+    view = match.func if iscoroutinefunction(match.func) else sync_to_async(match.func)
+    response: HttpResponseBase = await view(request, *match.args, **match.kwargs)
+    return response
 
 
 @lru_cache(maxsize=128)

@@ -74,6 +74,12 @@ def test_a_bad_setting_is_named_and_fails_closed(configure, changes, expected):
         get_config()
 
 
+def test_scopes_for_every_other_tool(configure):
+    gateway = {"URL": f"{ISSUER}/mcp", "BACKEND": "http://127.0.0.1:1", "PUBLIC_TOOLS": ["search"]}
+    configure(RESOURCES=[gateway | {"TOOL_SCOPES": {"*": ["mcp"], "list": []}}])
+    assert "E001" not in messages()
+
+
 def test_no_setting_at_all(settings):
     settings.MCP_OAUTH = {}
     assert "['ISSUER'] is missing" in messages()

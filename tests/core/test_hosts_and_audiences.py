@@ -45,3 +45,13 @@ def test_another_hosts_path_is_not_served_here(site, app, user, configure):
 def test_a_proxy_that_rewrites_the_host(site, tokens, configure, more):
     configure(RESOURCES=[f"{ISSUER}/mcp", *more])
     assert site.call(tokens, headers={"Host": "app-1.internal:8000"}).status_code == 200
+
+
+def test_loopback_is_one_host_whose_own_spelling_comes_first(site, configure):
+    first, second = "http://localhost:8000", "http://127.0.0.1:8000"
+    configure(RESOURCES=[f"{first}/mcp", f"{second}/mcp", f"{second}/other"])
+    for url in (f"{first}/mcp", f"{second}/mcp", f"{first}/other"):
+        origin, _, name = url.rpartition("/")
+        challenge = site.http.post(f"{url}/echo").headers["WWW-Authenticate"]
+        assert f'"{origin}/.well-known/oauth-protected-resource/{name}"' in challenge
+    assert site.call("x", headers={"Host": "[::1]:8000"}).status_code == 421

@@ -4,8 +4,7 @@ from django.core.management import CommandError, CommandParser
 
 from mcp_oauth.conf import get_config
 from mcp_oauth.management import base
-from mcp_oauth.resources.resource import PLACEHOLDER
-from mcp_oauth.strings import uris
+from mcp_oauth.resources.address import PLACEHOLDER, Address
 from mcp_oauth.tokens.moving.relocating import moves_between
 
 
@@ -19,12 +18,12 @@ class Command(base.Command):
         parser.add_argument("--rename", action="store_true", help="Let a customer's name change.")
 
     def handle(self, *args: Any, old: str, new: str, **options: Any) -> None:
-        if not (old.isprintable() and uris.canonical(PLACEHOLDER.sub("x", old))):
+        if (address := Address.of(old)) is None:
             raise CommandError(f"{old!r} is not a resource's URL.")
         source, target = map(get_config().resource_or_pattern, (old, new))
         if target is None:
             raise CommandError(f"{new!r} is not one of RESOURCES.")
-        if (uris.canonical(old) or old) == (uris.canonical(target.url) or target.url):
+        if address == target.address:
             raise CommandError("OLD and NEW are the same URL.")
         if sorted(PLACEHOLDER.findall(old)) != sorted(target.placeholders):
             raise CommandError("OLD and NEW do not have the same placeholders.")
