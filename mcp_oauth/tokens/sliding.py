@@ -1,16 +1,15 @@
 """Sliding expiry, for clients that never refresh."""
 
 import logging
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from django import db
 from django.db.models import QuerySet
 from django.utils import timezone
 
-from mcp_oauth.conf import get_config
 from mcp_oauth.host.runtime import outside_transaction
 from mcp_oauth.keys import signing
-from mcp_oauth.models import Token, TokenFamily, atomic
+from mcp_oauth.models import Token, TokenFamily, atomic, policy
 from mcp_oauth.models.orm import insert
 from mcp_oauth.permissions import scopes
 from mcp_oauth.refusals.errors import Refusal
@@ -94,13 +93,11 @@ def _unless_ended(token: TokenRecord) -> QuerySet[Token]:
 
 
 def _is_due(token: TokenRecord, now: datetime) -> bool:
-    config = get_config()
-    slides = config.sliding_expiry if token.sliding_expiry is None else token.sliding_expiry
-    if not slides or token.expires is None or token.used_at:
+    if not policy.slides(token.sliding_expiry) or token.expires is None or token.used_at:
         return False
     if token.grant not in (TokenFamily.Grant.AUTHORIZATION_CODE, TokenFamily.Grant.DEVICE_CODE):
         return False
     # An opaque token's own span stretches each time that its expiry moves.
-    lifetime = timedelta(seconds=token.access_token_seconds or config.access_token_seconds)
+    lifetime = policy.access_lifetime(token.access_token_seconds)
     life = token.expires - token.created if token.signing_key_id else lifetime
     return token.expires - now < life / 2

@@ -14,7 +14,7 @@ from django.utils import timezone
 
 from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.host.runtime import outside_transaction
-from mcp_oauth.models import Client, Token, TokenFamily
+from mcp_oauth.models import Client, Token, TokenFamily, policy
 from mcp_oauth.models.orm import Param, PreparedUpdate, PreparedValues, columns_of, take_instance
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
@@ -57,7 +57,7 @@ class TokenRecord:
 
     @property
     def is_forgiven(self) -> bool:
-        return (self.refresh_reuse or get_config().refresh_reuse) == "forgiving"
+        return policy.is_forgiven(self.refresh_reuse)
 
     def refusal(self, reason: Reason, detail: str = "") -> Refusal:
         return Refusal(reason, detail).about(
