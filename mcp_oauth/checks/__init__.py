@@ -1,9 +1,10 @@
 """System checks. Each names what is wrong and the remedy."""
 
+from django.conf import settings
 from django.core.checks import CheckMessage, Error, register
 
 from mcp_oauth import conf
-from mcp_oauth.checks import cors, routes, setup, signatures
+from mcp_oauth.checks import cors, guards, routes, setup, signatures
 
 
 @register("mcp_oauth")
@@ -13,10 +14,17 @@ def check_setup(**kwargs: object) -> list[CheckMessage]:
     config = conf.get_config()
     found = [*setup.check(config), *signatures.check(config)]
     if not any(each.id == "mcp_oauth.E003" for each in found):  # These need our routes.
-        found += [*routes.check(config), *cors.check(config)]
+        found += [*routes.check(config), *cors.check(config), *guards.check(config)]
     return found
 
 
 @register("mcp_oauth", deploy=True)
 def check_deployment(**kwargs: object) -> list[CheckMessage]:
-    return [] if conf.problems() else setup.check_deployment(conf.get_config())
+    if conf.problems():
+        return []
+    config = conf.get_config()
+    has_urlconf = hasattr(settings, "ROOT_URLCONF")
+    return [
+        *setup.check_deployment(config),
+        *(guards.check_deployment(config) if has_urlconf else ()),
+    ]

@@ -1,10 +1,9 @@
 """Django REST framework, and django-mcp-server, which is built on it."""
 
 import json
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
 
-from django.contrib.auth.models import AnonymousUser
 from django.core.exceptions import ImproperlyConfigured
 from django.http import HttpResponse
 from oauth2_provider.contrib.rest_framework.authentication import OAuth2Authentication
@@ -16,7 +15,6 @@ from rest_framework.response import Response
 
 from mcp_oauth.guard import Access
 from mcp_oauth.guard.core import Admission, Guard
-from mcp_oauth.guard.decorator import upstream_failure
 from mcp_oauth.guard.step_up import require_scopes
 from mcp_oauth.permissions.scopes import names
 from mcp_oauth.refusals.errors import Refusal, UpstreamError
@@ -41,37 +39,32 @@ class BearerAuthentication(OAuth2Authentication):
         has_token = request.META.get("HTTP_AUTHORIZATION", "").lstrip().lower().startswith("bearer")
         if not has_token and self is not list(request.authenticators or [self])[-1]:
             return None
-        outcome = self._guard(request).check(request._request)
+        outcome = self.guard_for(_view_of(request), self).admit(request._request)
         if not isinstance(outcome, Admission):
             raise _as_exception(request, outcome)
         _response_headers(request).update(outcome.headers)
-        request._request.auth = outcome.access  # type: ignore[attr-defined]
-        return outcome.access.user if outcome.access else AnonymousUser(), outcome.access
+        return request._request.user, outcome.access
 
     def authenticate_header(self, request: Request) -> str:
         try:
-            return self._guard(request).challenge(request._request, Refusal(Reason.TOKEN_MISSING))
+            guard = self.guard_for(_view_of(request), self)
+            return guard.challenge(request._request, Refusal(Reason.TOKEN_MISSING))
         except (ImproperlyConfigured, Refusal):
             return "Bearer"  # No resource is here, and the request is refused anyway.
 
     @classmethod
-    def guard_for(cls, view_class: Any) -> Guard:
-        """For the system checks, which have no request."""
-        scopes = getattr(view_class, "required_scopes", ())
-        declared = names(scopes) if isinstance(scopes, str | list | tuple) else ()
-        hint = [*names(cls.scopes), *declared]
-        return Guard(scopes=cls.scopes, resource=cls.resource, tools=cls.tools, hint=hint)
-
-    def _guard(self, request: Request) -> Guard:
+    def guard_for(cls, view: object, instance: Self | None = None) -> Guard:
+        """The system checks have no request, and so only the view's class and this one."""
+        options = instance or cls
         # The view's scopes go into the first challenge, which spares the user a second consent.
-        view = (request.parser_context or {}).get("view")
-        scopes = [*names(self.scopes), *names(getattr(view, "required_scopes", ()))]
+        required = getattr(view, "required_scopes", ())
+        declared = names(required) if isinstance(required, Iterable) else ()
         return Guard(
-            scopes=self.scopes,
-            resource=self.resource,
-            tools=self.tools,
-            public_tools=self.public_tools,
-            hint=scopes,
+            scopes=options.scopes,
+            resource=options.resource,
+            tools=options.tools,
+            public_tools=options.public_tools,
+            hint=[*names(options.scopes), *declared],
         )
 
 
@@ -80,16 +73,14 @@ class HasScopes(BasePermission):
 
     def has_permission(self, request: Request, view: Any) -> bool:
         if not isinstance(request.auth, Access):
-            return isinstance(
-                request.successful_authenticator, BearerAuthentication
-            )  # It is public.
+            # If our class let it in with no Access, it is a public call.
+            return isinstance(request.successful_authenticator, BearerAuthentication)
         if not hasattr(view, "required_scopes"):
             raise ImproperlyConfigured("HasScopes needs the view to have required_scopes.")
         try:
             require_scopes(request.auth, names(view.required_scopes))
         except Refusal as refusal:
-            response = Guard(resource=request.auth.resource).refuse(request._request, refusal)
-            raise _as_exception(request, response) from None
+            raise _refusing(request, request.auth, refusal) from None
         return True
 
 
@@ -97,9 +88,13 @@ def exception_handler(error: Exception, context: dict[str, Any]) -> Response | N
     """DRF's own handler, which also answers for upstream errors as `protect` does."""
     request = context["request"]
     if isinstance(error, UpstreamError) and isinstance(access := request.auth, Access):
-        guard = Guard(resource=access.resource)
-        error = _as_exception(request, upstream_failure(guard, request._request, access, error))
+        error = _refusing(request, access, error)
     return views.exception_handler(error, context)
+
+
+def _refusing(request: Request, access: Access, refusal: Refusal) -> APIException:
+    guard = Guard(resource=access.resource)
+    return _as_exception(request, guard.refuse(request._request, refusal, access))
 
 
 def _as_exception(request: Request, response: HttpResponse) -> APIException:
@@ -113,4 +108,8 @@ def _as_exception(request: Request, response: HttpResponse) -> APIException:
 
 
 def _response_headers(request: Request) -> dict[str, str]:
-    return getattr((request.parser_context or {}).get("view"), "headers", {})
+    return getattr(_view_of(request), "headers", {})
+
+
+def _view_of(request: Request) -> object:
+    return (request.parser_context or {}).get("view")

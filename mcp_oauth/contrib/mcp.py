@@ -1,7 +1,7 @@
 """The official MCP SDK (2.x), served beside Django. Import it after django.setup()."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from typing import Any
 
@@ -9,13 +9,15 @@ from mcp.server.auth.middleware.auth_context import AuthContextMiddleware, get_a
 from mcp.server.auth.middleware.bearer_auth import AuthenticatedUser
 from mcp.server.auth.provider import AccessToken
 from pydantic import Field, PrivateAttr
+from starlette.applications import Starlette
 from starlette.authentication import AuthCredentials
+from starlette.routing import Router
 
 from mcp_oauth.conf import get_config
 from mcp_oauth.guard import Access, audience
 from mcp_oauth.guard.acceptance import accept
-from mcp_oauth.guard.asgi import GuardedApp
-from mcp_oauth.host import runtime
+from mcp_oauth.guard.asgi import ADMISSION, GuardedApp
+from mcp_oauth.host import anyio_threads, runtime
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.storage import audit
 from mcp_oauth.strings.secrecy import Secret, conceals
@@ -39,6 +41,7 @@ class TokenVerifier:
 
     @conceals
     async def verify_token(self, token: str) -> AccessToken | None:
+        await anyio_threads.release_connections()  # We never see a request end.
         access = await runtime.in_request_thread(self._verify, token)
         return _for_sdk(token, access) if access else None
 
@@ -66,7 +69,7 @@ def protect_asgi(
     inner = AuthContextMiddleware(app)
 
     async def as_sdk_user(scope: Any, receive: Any, send: Any) -> None:
-        if access := scope.get("mcp_oauth.access"):
+        if access := ADMISSION in scope and scope[ADMISSION].access:
             header = dict(scope["headers"])[b"authorization"]
             user = AuthenticatedUser(_for_sdk(Secret(header.decode("latin-1").split()[-1]), access))
             scope = {**scope, "user": user, "auth": AuthCredentials(access.scopes)}
@@ -75,8 +78,9 @@ def protect_asgi(
             await inner(scope, receive, send)
         finally:
             _is_guarded.reset(marked)
+            await anyio_threads.release_connections()
 
-    return GuardedApp(
+    guarded = GuardedApp(
         as_sdk_user,
         scopes=scopes,
         resource=resource,
@@ -84,6 +88,22 @@ def protect_asgi(
         public_tools=public_tools,
         hide_tools=hide_tools,
     )
+    for server in _fastmcp_servers_in(app) if guarded.guard.reads_body else ():
+        from mcp_oauth.contrib._fastmcp_tools import judge_tools_of  # It needs FastMCP.
+
+        judge_tools_of(server)
+    return guarded
+
+
+def _fastmcp_servers_in(app: object) -> Iterator[Any]:
+    """Also inside ASGI middleware and Starlette's mounts, which keep their app as `app`."""
+    if server := getattr(getattr(app, "state", None), "fastmcp_server", None):
+        yield server
+    elif isinstance(app, Starlette | Router):
+        for route in app.routes:
+            yield from _fastmcp_servers_in(route)
+    elif inner := getattr(app, "app", None):
+        yield from _fastmcp_servers_in(inner)
 
 
 def current_access() -> Access | Any:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from django.http import HttpRequest, HttpResponse
 
 from mcp_oauth.guard.core import Admission, Guard
-from mcp_oauth.guard.decorator import sign_in
 
 __all__ = ["bearer_auth"]
 
@@ -31,11 +30,8 @@ def bearer_auth(
     )
 
     def auth(request: HttpRequest) -> HttpResponse | None:
-        outcome = guard.check(request)
-        if not isinstance(outcome, Admission):
-            return outcome
-        sign_in(request, outcome.access)
-        return None
+        outcome = guard.admit(request)
+        return None if isinstance(outcome, Admission) else outcome
 
     auth.mcp_oauth_guard = guard  # type: ignore[attr-defined]  # For the system checks.
     return auth

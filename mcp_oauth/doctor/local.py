@@ -16,7 +16,7 @@ from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage import audit
 
 # Only warnings elsewhere, since they must not keep the rest of a site from starting.
-_STOPS_CLIENTS = [f"mcp_oauth.W{n:03}" for n in (1, 3, 11, 12, 14, 15, 16, 18)]
+_STOPS_CLIENTS = [f"mcp_oauth.W{n:03}" for n in (1, 3, 11, 12, 14, 15, 16, 18, 22)]
 _MAY_STOP_CLIENTS = ("mcp_oauth.W013", "mcp_oauth.W017")
 
 

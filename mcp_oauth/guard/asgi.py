@@ -1,6 +1,6 @@
 """The guard round an ASGI app that Django's handler never sees."""
 
-from contextlib import ExitStack
+from enum import Enum, auto
 from io import BytesIO
 from typing import Any
 
@@ -9,18 +9,19 @@ from django.core.exceptions import DisallowedHost
 from django.core.handlers.asgi import ASGIRequest
 from django.http import HttpResponse, HttpResponseBase
 
+from mcp_oauth.guard.answer import Answer
 from mcp_oauth.guard.core import Admission, Guard
-from mcp_oauth.guard.decorator import upstream_failure
-from mcp_oauth.guard.streams import Watch, check_ending
 from mcp_oauth.host import runtime
 from mcp_oauth.http.body import too_large
 from mcp_oauth.http.responses import json_error
-from mcp_oauth.refusals.errors import UpstreamError
+from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.strings.secrecy import SecretBytes
+
+ADMISSION = "mcp_oauth.admission"
 
 
 class GuardedApp:
-    """Passes an admitted request on with its Access in `scope["mcp_oauth.access"]`."""
+    """Passes an admitted request on with its Admission in `scope[ADMISSION]`."""
 
     def __init__(self, app: Any, **options: Any) -> None:
         self.app = app
@@ -43,7 +44,7 @@ class GuardedApp:
             return
         try:
             request = ASGIRequest(scope, BytesIO(body))
-            outcome = await runtime.in_request_thread(self.guard.check, request)
+            outcome = await runtime.in_request_thread(self.guard.admit, request)
         except (DisallowedHost, UnicodeError):
             outcome = HttpResponse(status=400)
         if not isinstance(outcome, Admission):
@@ -54,70 +55,74 @@ class GuardedApp:
         async def replay() -> Any:
             return unread.pop() if unread else await receive()
 
-        with _Reply(self.guard, request, outcome, send) as reply:
-            try:
-                async with reply.watch.interruptible():
-                    await self.app(
-                        {**scope, "mcp_oauth.access": outcome.access}, replay, reply.send
-                    )
-            except UpstreamError as error:
-                if reply.has_started:
-                    raise
-                await reply.fail(error)
-            if reply.watch.is_cut and reply.is_streaming:
-                check_ending(reply.watch, reply.is_events)
-                await send({"type": "http.response.body"})
+        reply = _Reply(Answer(outcome), send)
+        try:
+            async with reply.answer.watch.interruptible():
+                await self.app({**scope, ADMISSION: outcome}, replay, reply.send)
+        except Refusal as refusal:
+            if reply.stage is not _Stage.AWAITED:
+                raise
+            await reply.replace(refusal)
+        finally:
+            reply.answer.watch.stop()
+        await reply.end_if_cut()
 
 
-class _Reply(ExitStack):
-    """The app's response on its way to the client."""
+class _Stage(Enum):
+    AWAITED = auto()
+    BEGUN = auto()  # The client has the headers.
+    SENT = auto()  # And the whole body.
+    REPLACED = auto()  # The client has our response, and gets nothing of the app's.
 
-    def __init__(self, guard: Guard, request: ASGIRequest, admission: Admission, send: Any) -> None:
-        super().__init__()
-        self.guard, self.request, self.admission, self._send = guard, request, admission, send
-        self.watch = Watch(admission.access.family_id if admission.access else None)
-        self.has_started = self.is_streaming = self.is_events = self._is_replaced = False
+
+class _Reply:
+    """An `Answer`, in terms of ASGI's messages."""
+
+    def __init__(self, answer: Answer, send: Any) -> None:
+        self.answer, self._send = answer, send
+        self.stage = _Stage.AWAITED
 
     async def send(self, message: Any) -> None:
-        if message["type"] == "http.response.start":
-            self.has_started = True
-            if ended := self.admission.ending:
-                await self.fail(ended)
-            elif any(b"text/event-stream" in value for _name, value in message.get("headers", ())):
-                self.is_events = True
-                await runtime.in_request_thread(runtime.release_connections)
-                self._begin_stream()
-            message = _with_headers(message, self.admission.headers)
-            if editor := self.admission.editor:
-                editor.is_events = self.is_events
-                stale = (b"content-length", b"etag")
-                message["headers"] = [
-                    each for each in message["headers"] if each[0].lower() not in stale
-                ]
-        elif self.watch.is_cut:
+        if self.stage is _Stage.REPLACED or self.answer.watch.is_cut:
             return
-        elif message.get("more_body"):
-            self._begin_stream()
+        if message["type"] == "http.response.start":
+            await self._begin(message)
+        elif message["type"] == "http.response.body":
+            await self._pass_body(message)
         else:
-            self.is_streaming = False
-            self.close()
-        if (editor := self.admission.editor) and message["type"] == "http.response.body":
-            body = editor.feed(message.get("body", b""), is_last=not message.get("more_body"))
-            message = {**message, "body": body}
-        if not self._is_replaced:
             await self._send(message)
 
-    async def fail(self, error: UpstreamError) -> None:
-        self._is_replaced = True
-        arguments = (self.guard, self.request, self.admission.access, error)
-        await _send_response(
-            await runtime.in_request_thread(upstream_failure, *arguments), self._send
-        )
+    async def replace(self, refusal: Refusal) -> None:
+        self.stage = _Stage.REPLACED
+        response = await runtime.in_request_thread(self.answer.admission.refuse, refusal)
+        await _send_response(response, self._send)
 
-    def _begin_stream(self) -> None:
-        if not (self.is_streaming or self._is_replaced):
-            self.is_streaming = True
-            self.enter_context(self.watch)
+    async def end_if_cut(self) -> None:
+        if self.stage is _Stage.BEGUN and self.answer.watch.is_cut:
+            self.answer.end()
+            await self._send({"type": "http.response.body"})
+
+    async def _begin(self, start: Any) -> None:
+        theirs = {name.lower(): value for name, value in start.get("headers", ())}
+        try:
+            self.answer.begin(theirs.get(b"content-type", b"").decode("latin-1"))
+        except Refusal as refusal:
+            await self.replace(refusal)
+            return
+        self.stage = _Stage.BEGUN
+        if self.answer.is_events:
+            await runtime.in_request_thread(runtime.release_connections)
+            self.answer.watch.start()
+        await self._send(_with_headers(start, self.answer.headers, self.answer.stale_headers))
+
+    async def _pass_body(self, message: Any) -> None:
+        is_last = not message.get("more_body")
+        if is_last:
+            self.stage = _Stage.SENT
+            self.answer.watch.stop()  # What the app does after its response is not to be cut.
+        else:
+            self.answer.watch.start()
+        await self._send({**message, "body": self.answer.edit(message.get("body", b""), is_last)})
 
 
 def _hide_token(scope: Any) -> None:
@@ -140,9 +145,9 @@ async def _read(receive: Any) -> bytes | None:
             return bytes(body)
 
 
-def _with_headers(start: Any, headers: dict[str, str]) -> Any:
+def _with_headers(start: Any, headers: dict[str, str], stale: tuple[str, ...] = ()) -> Any:
     ours = [(name.lower().encode(), SecretBytes(value.encode())) for name, value in headers.items()]
-    replaced = {name for name, _ in ours} - {b"vary"}
+    replaced = ({name for name, _ in ours} - {b"vary"}) | {name.encode() for name in stale}
     theirs = [pair for pair in start.get("headers", []) if pair[0].lower() not in replaced]
     return {**start, "headers": theirs + ours}
 

@@ -1,44 +1,69 @@
-"""The one path from a request to an Access or a challenge. Every adapter goes through it."""
+"""What happens before a guarded view. Every adapter calls `Guard.admit`, and translates."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
+from django import db
+from django.contrib.auth.models import AnonymousUser
 from django.http import HttpRequest, HttpResponse
 from django.utils import timezone
 
 from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.guard import audience, challenge
 from mcp_oauth.guard.acceptance import accept
-from mcp_oauth.guard.listing import ListEditor, Tool
 from mcp_oauth.guard.policy import Policy
-from mcp_oauth.guard.step_up import to_ask_for
-from mcp_oauth.guard.tools import Calls, read_calls
-from mcp_oauth.host import extras
+from mcp_oauth.guard.step_up import require_scopes, to_ask_for
+from mcp_oauth.guard.tools import NO_CALLS, Calls, read_calls
 from mcp_oauth.http import responses
 from mcp_oauth.http.credentials import bearer_token
+from mcp_oauth.models import policy as client_policy
 from mcp_oauth.refusals.errors import Refusal, SessionEnded
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.strings import uris
 from mcp_oauth.strings.secrecy import conceals, quoted_url
 from mcp_oauth.tokens import minting, verification
 from mcp_oauth.tokens.access import Access
+from mcp_oauth.tokens.revocation import revoke_family
 
 
-@dataclass(frozen=True)
+@dataclass
 class Admission:
-    access: Access | None  # None for a public call.
+    """What the guard has learnt of one request. `answer.Answer` takes it from there."""
+
+    guard: "Guard"
+    request: HttpRequest = field(repr=False)
     resource: Resource
     # For the view's response. They may hold a fresh token.
     headers: dict[str, str] = field(repr=False)
-    editor: ListEditor | None = None
+    challenges_in_results: bool
+    calls: Calls = NO_CALLS
+    access: Access | None = None  # None for a public call.
+    # MCP servers turn a tool's exception into a result. This lets the guard see it all the same.
+    refusal: Refusal | None = None
 
-    @property
-    def ending(self) -> SessionEnded | None:
-        """Set if the view has found the upstream session over, even if it caught the exception."""
-        if self.access and self.resource.upstream:
-            return extras.upstream().ending_of(self.access)
-        return None
+    def require_tools(self, tools: Sequence[str]) -> None:
+        """Judge tools that the server is about to run, which the request may not have named."""
+        policy = self.guard.policy
+        try:
+            if self.access:
+                require_scopes(self.access, policy.needed_for(tools))
+            elif not all(policy.may_call(None, each) for each in tools):
+                raise self.guard.sign_in_for(self.resource, policy.needed_for(tools))
+        except Refusal as refusal:
+            self.refusal = refusal
+            raise
+
+    def refuse(self, refusal: Refusal) -> HttpResponse:
+        """The response to send in place of the view's, before or after it has run."""
+        call_id = self.calls.lone_call_id
+        if not (self.challenges_in_results and refusal.scopes) or call_id is None:
+            return self.guard.refuse(self.request, refusal, self.access)
+        responses.report(self.request, refusal)
+        response = challenge.as_tool_result(self.request, self.resource, refusal, call_id)
+        responses.add_headers(response, _cors_headers(self.request))
+        return response
 
 
 class Guard:
@@ -67,21 +92,43 @@ class Guard:
         return bool(self.policy.tools) or self.policy.public_tools is not None
 
     @conceals
-    def check(self, request: HttpRequest) -> Admission | HttpResponse:
-        """An admission, or the response to send in place of the view's."""
+    def admit(self, request: HttpRequest) -> Admission | HttpResponse:
+        """Sign the token's user in to the request, or return the response to send instead."""
         try:
             headers = _cors_headers(request)
             resource = self.resource_of(request)
-            if request.method == "OPTIONS":
-                response = responses.preflight(request, "GET, POST, DELETE, OPTIONS")
-                responses.add_headers(response, headers)
-                return response
-            with responses.outage_as_refusal():
-                return self._admit(request, resource, headers)
         except Refusal as refusal:
             return self.refuse(request, refusal)
+        if request.method == "OPTIONS":
+            response = responses.preflight(request, "GET, POST, DELETE, OPTIONS")
+            responses.add_headers(response, headers)
+            return response
+        admission = Admission(self, request, resource, headers, get_config().tool_challenges)
+        try:
+            with responses.outage_as_refusal():
+                if self.policy.public_tools is None or "HTTP_AUTHORIZATION" in request.META:
+                    self._require_token(admission)
+                else:
+                    self._require_public(admission)
+        except Refusal as refusal:
+            return admission.refuse(refusal)
+        _sign_in(request, admission.access)
+        _admissions_of(request)[self] = admission
+        return admission
 
-    def refuse(self, request: HttpRequest, refusal: Refusal) -> HttpResponse:
+    def has_admitted(self, request: HttpRequest) -> bool:
+        return self in _admissions_of(request)
+
+    def refuse(
+        self, request: HttpRequest, refusal: Refusal, access: Access | None = None
+    ) -> HttpResponse:
+        """`access` is given if the request had been admitted, and its view has run."""
+        if access:
+            refusal.about(access.client_id, access.family_id, access.user.pk)
+        if access and isinstance(refusal, SessionEnded):
+            # Again, since the view's rollback may have undone it.
+            with suppress(db.Error):  # The next request will find the session over, too.
+                revoke_family(access.family_id, refusal.reason.code, refusal.detail)
         response = responses.json_refusal(request, refusal)
         if isinstance(refusal, SessionEnded):
             # Only a 401 makes a client refresh, be refused, and so authorize anew.
@@ -101,66 +148,51 @@ class Guard:
         scopes = refusal.scopes or self.hint or resource.default_scopes
         return challenge.header(request, resource, refusal.reason, scopes)
 
-    def _admit(
-        self, request: HttpRequest, resource: Resource, headers: dict[str, str]
-    ) -> Admission | HttpResponse:
-        in_results, calls, access = get_config().tool_challenges, None, None
-        try:
-            if self.policy.public_tools is not None and "HTTP_AUTHORIZATION" not in request.META:
-                with suppress(Refusal):  # What cannot be read is not public.
-                    calls = read_calls(request) if self._is_mcp(request, resource) else None
-                self._require_public(calls, resource)
-            else:
-                presented = bearer_token(request)
-                token = verification.verify(presented, lambda audience: audience == resource)
-                in_results = in_results if token.tool_challenges is None else token.tool_challenges
-                calls = read_calls(request) if self.reads_body else None
-                needed = self.policy.needed_for(calls.tools if calls else ())
-                access, fresh = accept(token, presented, resource, needed, self.can_set_headers)
-                headers |= _handing_over(fresh)
-        except Refusal as refusal:
-            call_id = calls.lone_call_id if calls and in_results and refusal.scopes else None
-            if call_id is None:
-                raise
-            responses.report(request, refusal)
-            response = challenge.as_tool_result(request, resource, refusal, call_id)
-            responses.add_headers(response, headers)
-            return response
-        if editor := calls and self._editor(calls, access, resource, in_results):
-            headers["Cache-Control"] = "private, no-store"
-        return Admission(access, resource, headers, editor or None)
+    def sign_in_for(self, resource: Resource, needed: Sequence[str]) -> Refusal:
+        """It names the tool's own scopes too, so that one consent is enough."""
+        usual = self.hint or resource.default_scopes
+        wanted = [*usual, *(to_ask_for(resource, each) for each in needed)]
+        return Refusal(Reason.TOKEN_MISSING, scopes=list(dict.fromkeys(wanted)))
+
+    def _require_token(self, admission: Admission) -> None:
+        request, resource = admission.request, admission.resource
+        presented = bearer_token(request)
+        token = verification.verify(presented, lambda audience: audience == resource)
+        admission.challenges_in_results = client_policy.challenges_in_results(token.tool_challenges)
+        if self.reads_body:
+            admission.calls = read_calls(request)
+        needed = self.policy.needed_for_calls(admission.calls)
+        admission.access, fresh = accept(token, presented, resource, needed, self.can_set_headers)
+        admission.headers |= _handing_over(fresh)
+
+    def _require_public(self, admission: Admission) -> None:
+        if self._is_mcp(admission.request, admission.resource):
+            with suppress(Refusal):  # What cannot be read is not public.
+                admission.calls = read_calls(admission.request)
+        if not self.policy.is_public(admission.calls):
+            needed = self.policy.needed_for_calls(admission.calls)
+            raise self.sign_in_for(admission.resource, needed)
 
     def _is_mcp(self, request: HttpRequest, resource: Resource) -> bool:
         """Another route would take no notice of a harmless message in its body."""
         is_endpoint = not self.has_other_routes or resource.is_at(request.path.removesuffix("/"))
         return request.method == "POST" and is_endpoint
 
-    def _require_public(self, calls: Calls | None, resource: Resource) -> None:
-        if not (calls and self.policy.is_public(calls)):
-            # With the tool's own scopes, so that one consent is enough.
-            needed = self.policy.needed_for(calls.tools if calls else ())
-            wanted = [
-                *(self.hint or resource.default_scopes),
-                *(to_ask_for(resource, n) for n in needed),
-            ]
-            raise Refusal(Reason.TOKEN_MISSING, scopes=list(dict.fromkeys(wanted)))
 
-    def _editor(
-        self, calls: Calls, access: Access | None, resource: Resource, with_schemes: bool
-    ) -> ListEditor | None:
-        def edit(tool: Tool) -> Tool | None:
-            name = str(tool.get("name"))
-            if self.hide_tools and not self.policy.may_call(access, name):
-                return None
-            if not with_schemes:
-                return tool
-            # Also under _meta, since libraries drop a tool's members that they do not know.
-            schemes = {"securitySchemes": self.policy.security_schemes(name, resource)}
-            meta = tool["_meta"] if isinstance(tool.get("_meta"), dict) else {}
-            return {**tool, **schemes, "_meta": meta | schemes}
+def _admissions_of(request: HttpRequest) -> dict[Guard, Admission]:
+    admissions: dict[Guard, Admission] = vars(request).setdefault("_mcp_oauth_admissions", {})
+    return admissions
 
-        ids = [each.id for each in calls.messages if each.method == "tools/list"]
-        return ListEditor(ids, edit) if ids and (self.hide_tools or with_schemes) else None
+
+def _sign_in(request: HttpRequest, access: Access | None) -> None:
+    """Replace whatever the session's cookie said."""
+    user = access.user if access else AnonymousUser()
+
+    async def auser() -> Any:
+        return user
+
+    request.user, request.auser = user, auser
+    request.auth = access  # type: ignore[attr-defined]
 
 
 def _handing_over(fresh: minting.Minted | None) -> dict[str, str]:

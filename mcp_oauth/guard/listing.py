@@ -5,53 +5,45 @@ This only informs the client. What cannot be read passes as it is, and calls are
 
 import json
 import re
-from collections.abc import AsyncIterator, Callable, Collection, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
-
-from django.http import HttpResponse, HttpResponseBase, StreamingHttpResponse
 
 Tool = dict[str, Any]
 _EVENT_END = re.compile(rb"\r\n\r\n|\n\n|\r\r")
 
 
 class ListEditor:
-    """`edit` returns a tool's new description, or None to hide it."""
+    """Edits the answers with these ids, or with None, any that is a list of tools.
 
-    def __init__(self, ids: Collection[object], edit: Callable[[Tool], Tool | None]) -> None:
-        self._ids, self._edit = ids, edit
+    `edit` returns a tool's new description, or None to hide it.
+    """
+
+    def __init__(self, ids: Iterable[object] | None, edit: Callable[[Tool], Tool | None]) -> None:
+        self._ids = None if ids is None else set(ids)
+        self._edit = edit
         self.is_events = False
-        self._held = b""
+        self._held = bytearray()
 
     def feed(self, chunk: bytes, is_last: bool = False) -> bytes:
         """What can be sent so far."""
+        # What is held has been searched, except for an event's end that this chunk completes.
+        unsearched = max(len(self._held) - 3, 0)
         self._held += chunk
-        ready = b""
-        while self.is_events and (end := _EVENT_END.search(self._held)):
-            ready += self._event(self._held[: end.start()]) + end[0]
-            self._held = self._held[end.end() :]
+        ready, taken = [], 0
+        while self.is_events and (end := _EVENT_END.search(self._held, max(taken, unsearched))):
+            ready += [self._event(bytes(self._held[taken : end.start()])), end[0]]
+            taken = end.end()
+        del self._held[:taken]
         if is_last:
-            ready += self._held if self.is_events else self._json(self._held) or self._held
-        return ready
+            rest = bytes(self._held)
+            ready.append(rest if self.is_events else self._json(rest) or rest)
+        return b"".join(ready)
 
-    def apply(self, response: HttpResponseBase) -> None:
-        self.is_events = "text/event-stream" in response.get("Content-Type", "")
-        del response["Content-Length"], response["ETag"]
-        if isinstance(response, StreamingHttpResponse):
-            edited: Any = self._async_chunks if response.is_async else self._chunks
-            response.streaming_content = edited(response.streaming_content)
-        elif not getattr(response, "is_rendered", True):
-            response.add_post_render_callback(self.apply)  # type: ignore[attr-defined]
-        elif isinstance(response, HttpResponse):
-            response.content = self.feed(response.content, is_last=True)
-
-    def _chunks(self, chunks: Iterator[bytes]) -> Iterator[bytes]:
-        yield from map(self.feed, chunks)
-        yield self.feed(b"", is_last=True)
-
-    async def _async_chunks(self, chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
-        async for chunk in chunks:
-            yield self.feed(chunk)
-        yield self.feed(b"", is_last=True)
+    def _is_wanted(self, message: object) -> bool:
+        if not isinstance(message, dict):
+            return False
+        given = message.get("id")
+        return self._ids is None or (not isinstance(given, list | dict) and given in self._ids)
 
     def _event(self, event: bytes) -> bytes:
         lines = event.splitlines()
@@ -66,9 +58,7 @@ class ListEditor:
         except (ValueError, RecursionError):
             return None
         messages = parsed if isinstance(parsed, list) else [parsed]
-        answers = [
-            m.get("result") for m in messages if isinstance(m, dict) and m.get("id") in self._ids
-        ]
+        answers = [each.get("result") for each in messages if self._is_wanted(each)]
         lists = [
             each
             for each in answers

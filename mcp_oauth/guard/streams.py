@@ -7,15 +7,13 @@ tokens, so neither a rotation nor an expiry cuts a stream.
 import asyncio
 import logging
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from threading import Event, Lock
-from typing import Any
 from uuid import UUID
 
 from django import db
 from django.core.signals import setting_changed
-from django.http import StreamingHttpResponse
 
 from mcp_oauth.conf import get_config
 from mcp_oauth.host import runtime
@@ -32,13 +30,23 @@ class Watch:
         self.is_cut = False
         self._waiting: tuple[asyncio.AbstractEventLoop, asyncio.Timeout] | None = None
 
-    def __enter__(self) -> "Watch":
-        if self.family_id:  # A public call has nothing to be revoked.
+    @property
+    def is_needed(self) -> bool:
+        """A public call has nothing to be revoked."""
+        return self.family_id is not None and get_config().stream_recheck_seconds is not None
+
+    def start(self) -> None:
+        if self.is_needed:
             _watcher.add(self)
-        return self
+
+    def stop(self) -> None:
+        _watcher.discard(self)
+
+    def __enter__(self) -> None:
+        self.start()
 
     def __exit__(self, *exception: object) -> None:
-        _watcher.discard(self)
+        self.stop()
 
     @asynccontextmanager
     async def interruptible(self) -> AsyncIterator[None]:
@@ -73,8 +81,6 @@ class _Watcher:
         setting_changed.connect(self._wake)
 
     def add(self, watch: Watch) -> None:
-        if get_config().stream_recheck_seconds is None:
-            return
         with self._lock:
             self._watches.add(watch)
             if not self._is_running:
@@ -124,46 +130,3 @@ def _recheck(watches: list[Watch]) -> None:
 
 
 _watcher = _Watcher()
-
-
-def is_event_stream(response: object) -> bool:
-    """Other streams may be reading from a cursor."""
-    if not isinstance(response, StreamingHttpResponse):
-        return False
-    return "text/event-stream" in response.get("Content-Type", "")
-
-
-def watch_response(response: StreamingHttpResponse, family_id: UUID) -> None:
-    until_cut: Any = _until_cut_async if response.is_async else _until_cut
-    is_events = is_event_stream(response)
-    response.streaming_content = until_cut(response.streaming_content, Watch(family_id), is_events)
-
-
-def check_ending(watch: Watch, is_events: bool) -> None:
-    """Events may stop at any point. Any other body must not pass for whole once it is cut."""
-    if watch.is_cut and not is_events:
-        raise ConnectionAbortedError("The response was cut, since its connection has ended.")
-
-
-def _until_cut(chunks: Iterator[bytes], watch: Watch, is_events: bool) -> Iterator[bytes]:
-    """A thread cannot be interrupted, so this ends when its next chunk comes, and drops that."""
-    with watch:
-        for chunk in chunks:
-            if watch.is_cut:
-                break
-            yield chunk
-    check_ending(watch, is_events)
-
-
-async def _until_cut_async(
-    chunks: AsyncIterator[bytes], watch: Watch, is_events: bool
-) -> AsyncIterator[bytes]:
-    with watch:
-        while True:
-            chunk = None
-            async with watch.interruptible():
-                chunk = await anext(chunks, None)
-            if chunk is None or watch.is_cut:
-                break
-            yield chunk
-    check_ending(watch, is_events)

@@ -18,6 +18,10 @@ _REINTERPRETS = re.compile(
     r"""form|multipart|charset(?!\s*=\s*"?(utf-?8|us-ascii)"?\s*(;|$))""", re.I
 )
 
+# FastMCP's other ways to a tool: an app's hashed address, and the proxy of its search.
+_HASHED_ADDRESS = re.compile(r"__[0-9a-f]{12}_(.+)", re.S)
+_SEARCH_PROXY = "call_tool"
+
 
 class _Members(list[tuple[str, Any]]):
     """A JSON object with its repeated names kept."""
@@ -35,6 +39,7 @@ class Message:
     method: str | None
     tool: str | None = None
     id: str | int | None = None
+    reaches: tuple[str, ...] = ()  # Other tools that the server may run for it.
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,20 @@ class Calls:
         return [each.tool for each in (self.by_headers, *self.messages) if each.tool is not None]
 
     @property
+    def reached_tools(self) -> list[str]:
+        return [tool for each in self.messages for tool in each.reaches]
+
+    @property
+    def lists_tools(self) -> bool:
+        return any(each.method == "tools/list" for each in self.messages)
+
+    @property
+    def list_ids(self) -> list[str | int | None] | None:
+        """None if any answer may be a list, since a server need not echo an odd id as it came."""
+        ids = [each.id for each in self.messages if each.method == "tools/list"]
+        return None if None in ids or len(ids) == len(self.messages) else ids
+
+    @property
     def lone_call_id(self) -> str | int | None:
         is_lone_call = not self.is_batch and any(each.tool is not None for each in self.messages)
         return self.messages[0].id if is_lone_call else None
@@ -59,6 +78,9 @@ class Calls:
         stated = [self.by_headers] if self.by_headers.method else []
         are_methods_among = all(each.method in methods for each in (*stated, *self.messages))
         return bool(self.messages) and are_methods_among and set(self.tools) <= set(tools)
+
+
+NO_CALLS = Calls([], False, Message(None))
 
 
 def read_calls(request: HttpRequest) -> Calls:
@@ -85,20 +107,26 @@ def _message(parsed: object) -> Message:
         raise _unreadable("A message is not an object.")
     if not isinstance(method := parsed.only("method"), str | None):
         raise _unreadable("A method is not a string.")
+    tool, reaches = _tools_of(parsed) if method == "tools/call" else (None, ())
     names = {name for name, _value in parsed}
     if "method" not in names or names & {"result", "error"}:
         # A server could take it for a response. It then needs what both readings need.
-        return Message(None, _tool_of(parsed) if method == "tools/call" else None)
-    request_id = next((v for k, v in parsed if k == "id" and type(v) in (str, int)), None)
-    return Message(method, _tool_of(parsed) if method == "tools/call" else None, request_id)
+        return Message(None, tool, reaches=reaches)
+    given = parsed.only("id")
+    return Message(method, tool, given if type(given) in (str, int) else None, reaches)
 
 
-def _tool_of(call: _Members) -> str:
+def _tools_of(call: _Members) -> tuple[str, tuple[str, ...]]:
+    """The tool that a call names, and those that it may reach under that name."""
     params = call.only("params")
     name = params.only("name") if isinstance(params, _Members) else None
     if not isinstance(name, str):
         raise _unreadable("A call names no tool.")
-    return name
+    if address := _HASHED_ADDRESS.fullmatch(name):
+        return name, (address[1],)
+    arguments = params.only("arguments") if name == _SEARCH_PROXY else None
+    proxied = arguments.only("name") if isinstance(arguments, _Members) else None
+    return name, (proxied,) if isinstance(proxied, str) else ()
 
 
 def _decoded(header: str) -> str:

@@ -6,14 +6,18 @@
   another worker, before a stream begins, and when a thread of ours ends. A connection that is in a
   transaction is the host's, and is left alone.
 - Our writes commit whatever becomes of the host's transaction. They take a second connection for
-  that, except on SQLite, which has one writer.
+  that, except on SQLite, which has one writer. It never comes from the pool, all of which may be
+  held by requests that are waiting for their second.
+- anyio's threads, which we do not start, are seen to in `anyio_threads.py`.
 """
 
 import asyncio
 import os
+import sys
 from collections.abc import AsyncIterator, Callable, Collection, Coroutine
 from concurrent.futures import Future
 from contextlib import ExitStack, asynccontextmanager
+from contextvars import ContextVar
 from functools import cache
 from threading import Lock, Thread
 from typing import Any, TypeVar
@@ -28,6 +32,7 @@ from mcp_oauth.strings.secrecy import conceals
 T = TypeVar("T")
 View = TypeVar("View", bound=Callable[..., Any])
 _making_loop = Lock()
+_is_beside_transaction = ContextVar("mcp_oauth_beside_transaction", default=False)
 
 
 def release_connections(*, pooled_only: bool = False, but: Collection[str] = ()) -> None:
@@ -75,10 +80,13 @@ async def request_beside_django() -> AsyncIterator[None]:
 def in_background(work: Callable[..., T], *args: Any, must_finish: bool = False) -> Future[T]:
     """Start work that may outlive the request. The process waits for it only if it must finish."""
     future: Future[T] = Future()
+    is_beside_transaction = _is_beside_transaction.get()
 
     @conceals
     def run() -> T:
         try:
+            if is_beside_transaction:
+                _leave_the_pool()
             return work(*args)
         finally:
             connections.close_all()
@@ -91,6 +99,22 @@ def in_background(work: Callable[..., T], *args: Any, must_finish: bool = False)
 
     Thread(target=report, daemon=not must_finish).start()
     return future
+
+
+def _leave_the_pool() -> None:
+    """This thread, and those that it starts, will open connections of their own."""
+    _is_beside_transaction.set(True)
+    for alias, each in connections.settings.items():
+        if each["OPTIONS"].get("pool"):
+            own = connections.create_connection(alias)
+            own.settings_dict = {**each, "OPTIONS": {**each["OPTIONS"], "pool": None}}
+            connections[alias] = own
+
+
+def is_under_gevent() -> bool:
+    """Its threads are one thread to asyncio, so one request's event loop breaks all the others."""
+    monkey = sys.modules.get("gevent.monkey")
+    return monkey is not None and bool(monkey.is_module_patched("threading"))
 
 
 @cache
@@ -115,7 +139,11 @@ def outside_transaction(work: Callable[..., T], *args: Any) -> T:
     # No other connection can see the rows of a TestCase.
     if not is_in_transaction() or has_one_writer() or is_in_test_transaction():
         return work(*args)
-    return in_background(work, *args, must_finish=True).result()
+    marked = _is_beside_transaction.set(True)
+    try:
+        return in_background(work, *args, must_finish=True).result()
+    finally:
+        _is_beside_transaction.reset(marked)
 
 
 def is_in_transaction() -> bool:
@@ -128,6 +156,8 @@ def has_one_writer() -> bool:
 
 def exempt_from_transactions(view: View) -> View:
     """A revocation has to commit although the request that caused it fails."""
+    # Django adds to this set, which `wraps` has left shared with the view inside.
+    vars(view).pop("_non_atomic_requests", None)
     for alias in connections:
         view = transaction.non_atomic_requests(alias)(view)
     return view

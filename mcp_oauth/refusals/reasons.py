@@ -434,6 +434,11 @@ class Reason(Enum):
         "The MCP session was not begun by this user through this client.",
         "Normal once after a new sign-in or a change of keys. The client begins another.",
     )
+    UNDER_GEVENT = (
+        "temporarily_unavailable",
+        "The gateway and async views cannot run under gevent.",
+        "Serve the site under ASGI, or with threads, such as gunicorn's gthread workers.",
+    )
     BACKEND_FAILED = (
         "upstream_unavailable",
         "The backend gave no usable answer.",

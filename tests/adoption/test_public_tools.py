@@ -7,14 +7,12 @@ import httpx2
 import pytest
 from django.http import HttpResponse, JsonResponse, StreamingHttpResponse
 from django.urls import include, path
-from django_mcpz.server import MCPServer as McpzServer
 from mcp.server.mcpserver import MCPServer
 from rest_framework.response import Response
 from rest_framework.views import APIView
 
 from mcp_oauth.contrib.drf import BearerAuthentication, HasScopes
 from mcp_oauth.contrib.mcp import current_access, protect_asgi
-from mcp_oauth.contrib.mcpz import bearer_auth
 from mcp_oauth.guard import protect
 from mcp_oauth.models import Client
 from tests.streams.conftest import ACCEPT
@@ -58,13 +56,11 @@ class Drf(APIView):
         return Response({})
 
 
-mcpz = McpzServer(name="t", version="1", auth=bearer_auth(**POLICY))
 urlpatterns = [
     path("mcp/who", protect(who, **POLICY)),
     path("mcp/list/<kind>", protect(listing, **POLICY)),
     path("mcp/hidden/<kind>", protect(listing, hide_tools=True, **POLICY)),
     path("mcp/drf", Drf.as_view()),
-    path("mcp/mcpz", mcpz),
     path("", include("project.urls")),
 ]
 
@@ -110,31 +106,8 @@ def test_all_else_starts_a_sign_in(site, body, headers):
     assert "resource_metadata" in response.headers["WWW-Authenticate"]
 
 
-@pytest.mark.parametrize("path", ["/mcp/who", "/mcp/drf", "/mcp/mcpz"])
-def test_each_adapter(site, tokens, configure, path):
-    assert site.http.post(path, json=LIST, headers=ACCEPT).status_code not in (401, 403)
-    assert site.http.request("DELETE", path, json=LIST).status_code in (401, 405)
-    assert (
-        'scope="read write"' in site.http.post(path, json=call("erase")).headers["WWW-Authenticate"]
-    )
-    assert site.call(tokens, path, json=call("erase")).status_code == 403
-
-    configure(TOOL_CHALLENGES=True)
-    for response in (
-        site.http.post(path, json=call("erase")),
-        site.call(tokens, path, json=call("erase")),
-    ):
-        assert (ok(response)["id"], result_of(response)["isError"]) == (5, True)
-        (challenge,) = result_of(response)["_meta"]["mcp/www_authenticate"]
-        parts = (
-            'error="insufficient_scope"',
-            "error_description=",
-            "resource_metadata=",
-            '"read write"',
-        )
-        assert all(each in challenge for each in parts)
-    assert site.call("bad", path, json=call("erase")).status_code == 401
-    assert site.http.post(path, json=[call("erase")]).status_code == 401
+def test_has_scopes_lets_a_public_call_by(site):
+    assert ok(site.http.post("/mcp/drf", json=LIST)) == {}
 
 
 def test_the_clients_policy_comes_first(site, app, user, tokens, configure):

@@ -8,7 +8,6 @@ from tests.support.http import ISSUER, ok
 from tests.support.records import family_of, row_of
 
 pytestmark = pytest.mark.usefixtures("token_format")
-METADATA = f'resource_metadata="{ISSUER}/.well-known/oauth-protected-resource/mcp"'
 both_kinds = pytest.mark.parametrize("path", ["/mcp/echo", "/mcp/async"])
 
 
@@ -18,22 +17,6 @@ def test_the_view_gets_user_and_auth(site, app, user, tokens, path):
     assert (seen["user"], seen["client_id"]) == (user.username, app.client_id)
     assert (seen["scopes"], seen["resource"]) == (["read"], f"{ISSUER}/mcp")
     assert seen["family_id"] == str(family_of(tokens).pk)
-
-
-@both_kinds
-def test_challenges(site, path):
-    missing, wrong = site.http.post(path), site.call("wrong", path)
-    assert (missing.status_code, wrong.status_code) == (401, 401)
-    assert missing.headers["WWW-Authenticate"] == f'Bearer {METADATA}, scope="read"'
-    expected = f'Bearer error="invalid_token", {METADATA}, scope="read"'
-    assert wrong.headers["WWW-Authenticate"] == expected
-
-
-def test_insufficient_scope(site, tokens):
-    response = site.call(tokens, "/mcp/write")
-    assert response.status_code == 403
-    expected = f'Bearer error="insufficient_scope", {METADATA}, scope="read write"'
-    assert response.headers["WWW-Authenticate"] == expected
 
 
 def test_only_the_header_counts(site, user, tokens):

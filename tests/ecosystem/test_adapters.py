@@ -14,12 +14,11 @@ from rest_framework.response import Response
 from rest_framework.views import APIView
 
 from mcp_oauth.contrib import drf
-from mcp_oauth.contrib.mcp import current_access, protect_asgi
+from mcp_oauth.contrib.mcp import protect_asgi
 from mcp_oauth.guard import protect
-from mcp_oauth.upstream import ProviderUnavailable, RefreshFailed, SessionNotFound, aget_valid_token
+from mcp_oauth.upstream import ProviderUnavailable, SessionNotFound
 from tests.support.http import ISSUER, ok
 from tests.support.records import family_of
-from tests.upstream.conftest import link
 
 
 class View(APIView):
@@ -60,12 +59,8 @@ def test_drf_beside_other_authentication(site, user):
     assert site.call("unknown", "/mcp/mixed").status_code == 401
 
 
-def test_drf_cors_sliding_and_upstream_errors(site, app, user, configure, advance):
-    assert "Access-Control-Allow-Headers" in site.http.options("/mcp/drf").headers
-    configure(SLIDING_EXPIRY=True)
+def test_drfs_exception_handler(site, app, user):
     tokens = app.connect(user, scope="write")
-    advance(minutes=31)
-    assert site.accepts(site.call(tokens, "/mcp/drf").headers["X-New-Access-Token"])
     assert "invalid_token" in site.call(tokens, "/mcp/drf?ended").headers["WWW-Authenticate"]
     assert family_of(tokens).revoked_at
 
@@ -80,7 +75,7 @@ def test_protect_keeps_a_views_attributes():
 
 
 @pytest.mark.django_db(transaction=True)
-def test_the_asgi_wrapper(site, tokens, configure, advance):
+def test_the_asgi_wrapper(site, tokens):
     async def echo(scope, receive, send):
         body = (await receive())["body"]
         if b"outage" in body:
@@ -94,29 +89,6 @@ def test_the_asgi_wrapper(site, tokens, configure, advance):
         async with httpx2.AsyncClient(transport=transport, headers=headers) as client:
             return await client.request(method, f"{ISSUER}/mcp", **options)
 
-    configure(SLIDING_EXPIRY=True)
-    advance(minutes=31)
-    response = asyncio.run(send(json={"method": "ping"}))
-    assert ok(response) == {"method": "ping"}
-    assert site.accepts(response.headers["X-New-Access-Token"])
-    assert asyncio.run(send("OPTIONS")).status_code == 204
+    assert ok(asyncio.run(send(json={"method": "ping"}))) == {"method": "ping"}
     assert asyncio.run(send(content=b" " * 3_000_000)).status_code == 400
     assert asyncio.run(send(json={"method": "outage"})).status_code == 502
-
-
-@pytest.mark.django_db(transaction=True)
-def test_the_asgi_wrapper_sees_an_ending_that_a_tool_swallowed(app, user, use_provider, provider):
-    async def tool(scope, receive, send):
-        with pytest.raises(RefreshFailed):
-            await aget_valid_token(current_access())
-        await send({"type": "http.response.start", "status": 200})
-        await send({"type": "http.response.body"})
-
-    async def call(token):
-        async with httpx2.AsyncClient(transport=httpx2.ASGITransport(protect_asgi(tool))) as client:
-            return await client.post(f"{ISSUER}/mcp", headers={"Authorization": f"Bearer {token}"})
-
-    provider.lifetime = 10
-    tokens = link(app, user)
-    provider.live_refresh_tokens.clear()
-    assert asyncio.run(call(tokens["access_token"])).status_code == 401

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 import httpx2
 import pytest
 from django.db import OperationalError, connection
-from django.http import StreamingHttpResponse
+from django.http import FileResponse, StreamingHttpResponse
 from django.test import RequestFactory
 from django.urls import resolve
 
@@ -110,11 +110,12 @@ def test_neither_an_outage_nor_an_expiry_cuts_it(open_stream, monkeypatch):
     assert next(chunks)
 
 
-def test_a_download_that_is_cut_does_not_pass_for_whole(app, tokens, configure):
+@pytest.mark.parametrize("kind", [StreamingHttpResponse, FileResponse])
+def test_a_download_that_is_cut_does_not_pass_for_whole(app, tokens, configure, kind):
     configure(STREAM_RECHECK_SECONDS=0.01)
     rows = (time.sleep(0.02) or "row" for _ in range(1000))
     request = RequestFactory().post("/mcp", HTTP_AUTHORIZATION=f"Bearer {tokens['access_token']}")
-    response = protect(lambda request: StreamingHttpResponse(rows))(request)
+    response = protect(lambda request: kind(rows))(request)
     app.revoke(tokens["refresh_token"])
     with pytest.raises(ConnectionAbortedError):
         list(response)

@@ -1,0 +1,75 @@
+"""What happens after a guarded view, whether it returns a response or sends ASGI messages."""
+
+from mcp_oauth.guard.core import Admission
+from mcp_oauth.guard.listing import ListEditor, Tool
+from mcp_oauth.guard.streams import Watch
+from mcp_oauth.host import extras
+
+
+class Answer:
+    """The view's answer on its way to the client. An adapter takes these steps, in this order:
+
+    1. `begin`, once the view's headers are known. If it raises a Refusal, as the view itself may,
+       the client gets `admission.refuse()` instead.
+    2. It drops `stale_headers`, and adds `headers`.
+    3. If `is_events`, it gives back the request's database connections.
+    4. It passes the body through `edit`, and a stream also under `watch`.
+    5. `end`, when a stream has stopped.
+    """
+
+    def __init__(self, admission: Admission) -> None:
+        self.admission = admission
+        self.watch = Watch(admission.access.family_id if admission.access else None)
+        self.is_events = False
+        self._editor = _editor_for(admission)
+
+    @property
+    def is_edited(self) -> bool:
+        return self._editor is not None
+
+    @property
+    def headers(self) -> dict[str, str]:
+        private = {"Cache-Control": "private, no-store"} if self.is_edited else {}
+        return self.admission.headers | private
+
+    @property
+    def stale_headers(self) -> tuple[str, ...]:
+        return ("content-length", "etag") if self.is_edited else ()
+
+    def begin(self, content_type: str) -> None:
+        """Raises what went wrong in the view, even if the view caught it."""
+        access, resource = self.admission.access, self.admission.resource
+        ending = extras.upstream().ending_of(access) if access and resource.upstream else None
+        if refusal := ending or self.admission.refusal:
+            raise refusal
+        self.is_events = "text/event-stream" in content_type
+        if self._editor:
+            self._editor.is_events = self.is_events
+
+    def edit(self, chunk: bytes, is_last: bool = False) -> bytes:
+        """What can be sent so far."""
+        return self._editor.feed(chunk, is_last) if self._editor else chunk
+
+    def end(self) -> None:
+        """Events may stop at any point. Any other body must not pass for whole once it is cut."""
+        if self.watch.is_cut and not self.is_events:
+            raise ConnectionAbortedError("The response was cut, since its connection has ended.")
+
+
+def _editor_for(admission: Admission) -> ListEditor | None:
+    guard, with_schemes = admission.guard, admission.challenges_in_results
+    if not (admission.calls.lists_tools and (guard.hide_tools or with_schemes)):
+        return None
+
+    def edit(tool: Tool) -> Tool | None:
+        name = str(tool.get("name"))
+        if guard.hide_tools and not guard.policy.may_call(admission.access, name):
+            return None
+        if not with_schemes:
+            return tool
+        # Also under _meta, since libraries drop a tool's members that they do not know.
+        schemes = {"securitySchemes": guard.policy.security_schemes(name, admission.resource)}
+        meta = tool["_meta"] if isinstance(tool.get("_meta"), dict) else {}
+        return {**tool, **schemes, "_meta": meta | schemes}
+
+    return ListEditor(admission.calls.list_ids, edit)
