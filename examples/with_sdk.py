@@ -23,4 +23,5 @@ async def add_note(text: str) -> dict[str, int]:
 
 
 mcp_app = server.streamable_http_app(stateless_http=True, json_response=True)
-application = beside_django(protect_asgi(mcp_app, scopes=["read"], tools={"add_note": ["write"]}))
+tools = {"whoami": [], "*": ["write"]}
+application = beside_django(protect_asgi(mcp_app, scopes=["read"], tools=tools))

@@ -16,7 +16,8 @@ def home(request: HttpRequest) -> HttpResponse:
 
 
 # The environment may have replaced the scopes.
-tools = {"add_note": ["write"]} if "write" in settings.MCP_OAUTH.get("SCOPES", ()) else None
+has_write = "write" in settings.MCP_OAUTH.get("SCOPES", ())
+tools = {"whoami": [], "*": ["write"]} if has_write else None
 
 urlpatterns = [
     path("", include("mcp_oauth.urls")),
