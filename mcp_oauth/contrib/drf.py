@@ -1,7 +1,7 @@
 """Django REST framework, and django-mcp-server, which is built on it."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from django.core.exceptions import ImproperlyConfigured
@@ -58,7 +58,7 @@ class BearerAuthentication(OAuth2Authentication):
         options = instance or cls
         # The view's scopes go into the first challenge, which spares the user a second consent.
         required = getattr(view, "required_scopes", ())
-        declared = names(required) if isinstance(required, Iterable) else ()
+        declared = () if isinstance(required, property) else names(required or ())
         return Guard(
             scopes=options.scopes,
             resource=options.resource,

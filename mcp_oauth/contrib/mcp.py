@@ -41,7 +41,6 @@ class TokenVerifier:
 
     @conceals
     async def verify_token(self, token: str) -> AccessToken | None:
-        await anyio_threads.release_connections()  # We never see a request end.
         access = await runtime.in_request_thread(self._verify, token)
         return _for_sdk(token, access) if access else None
 

@@ -7,6 +7,8 @@ its connections. Each is instead given a job that does so, which it can take onl
 
 import asyncio
 import threading
+from contextlib import suppress
+from contextvars import Context
 from typing import Any
 
 from anyio import from_thread, to_thread
@@ -16,16 +18,31 @@ from django.dispatch import receiver
 
 from mcp_oauth.host import runtime
 
+SWEEP_SECONDS = 1.0
 _holders: dict[threading.Thread, set[BaseDatabaseWrapper]] = {}
+_sweepers: dict[asyncio.AbstractEventLoop, asyncio.Task[None]] = {}
 
 
 @receiver(connection_created)
 def _note_holder(connection: BaseDatabaseWrapper, **kwargs: Any) -> None:
+    with suppress(RuntimeError):  # This is not one of anyio's threads.
+        from_thread.run_sync(_keep_in_mind, threading.current_thread(), connection)
+
+
+def _keep_in_mind(thread: threading.Thread, connection: BaseDatabaseWrapper) -> None:
+    """A tool may outlive its request, and a TokenVerifier never sees a request end."""
+    _holders.setdefault(thread, set()).add(connection)
+    if (loop := asyncio.get_running_loop()) not in _sweepers:
+        _sweepers[loop] = loop.create_task(_sweep(), context=Context())
+
+
+async def _sweep() -> None:
     try:
-        from_thread.run_sync(lambda: None)
-    except RuntimeError:  # This is not one of anyio's threads.
-        return
-    _holders.setdefault(threading.current_thread(), set()).add(connection)
+        while _holders:
+            await asyncio.sleep(SWEEP_SECONDS)
+            await release_connections()
+    finally:
+        del _sweepers[asyncio.get_running_loop()]
 
 
 async def release_connections() -> None:

@@ -5,6 +5,7 @@ import sys
 import threading
 from functools import partial
 
+import anyio
 import httpx2
 import pytest
 from django.contrib.auth.models import Group
@@ -16,11 +17,11 @@ from mcp.server.mcpserver import MCPServer
 
 from mcp_oauth.contrib.mcp import protect_asgi
 from mcp_oauth.guard import protect
-from mcp_oauth.host import runtime
+from mcp_oauth.host import anyio_threads, runtime
 from mcp_oauth.testing import token_for
 from tests.guard.adapters import MCP, call, headers_for, text_of
 from tests.support.http import Site
-from tests.support.servers import Process, at_once, free_port, live_site, site_environment
+from tests.support.servers import Process, at_once, free_port, live_site, site_environment, wait_for
 
 pytestmark = pytest.mark.django_db(transaction=True)
 
@@ -40,7 +41,8 @@ def test_exempting_another_database_keeps_the_views_transaction(site, user, monk
 
 
 @pytest.mark.parametrize("library", [MCPServer, FastMCP])
-def test_sync_tools_give_their_connections_back(site, user, library):
+def test_sync_tools_give_their_connections_back(site, user, library, monkeypatch):
+    monkeypatch.setattr(anyio_threads, "SWEEP_SECONDS", 60)  # The end of a request must do it.
     used, server, together = [], library("test"), threading.Barrier(12, timeout=20)
 
     @server.tool()
@@ -65,6 +67,22 @@ def test_sync_tools_give_their_connections_back(site, user, library):
                 assert [each for each in used if each.connection] == []
 
     asyncio.run(two_bursts())
+
+
+def test_so_do_threads_that_outlive_their_request_or_are_retired(monkeypatch):
+    def tool():
+        Group.objects.count()
+        return threading.current_thread(), connections["default"]
+
+    async def until_all_are_closed():
+        _thread, used = await anyio.to_thread.run_sync(tool)
+        await asyncio.to_thread(wait_for, lambda: not (used.connection or abandoned.connection))
+
+    retired, abandoned = asyncio.run(anyio.to_thread.run_sync(tool))
+    retired.join()
+    assert abandoned.connection
+    monkeypatch.setattr(anyio_threads, "SWEEP_SECONDS", 0.01)
+    asyncio.run(until_all_are_closed())
 
 
 @pytest.mark.skipif(connection.vendor != "postgresql", reason="Only PostgreSQL has a pool")

@@ -133,7 +133,7 @@ def test_challenges_in_results(adapter, reader, configure):
 
 
 @point("checks a token in one query, and answers 503 in an outage")
-def test_the_database(adapter, reader):
+def test_the_database(adapter, reader, configure):
     queries = []
 
     def note(execute, sql, *rest):
@@ -144,11 +144,12 @@ def test_the_database(adapter, reader):
         raise OperationalError
 
     adapter.serve()
+    adapter.resource.pop("FORWARD_IDENTITY", None)  # Signing has queries of its own.
+    configure(RESOURCES=[adapter.resource])
     adapter.ask(call("read"), reader)
     with connection.execute_wrapper(note):
         assert adapter.ask(call("read"), reader).status_code == 200
-    # The gateway reads a key to sign the caller's identity with.
-    assert len([sql for sql in queries if not re.search("SAVEPOINT|signingkey", sql)]) == 1
+    assert len([sql for sql in queries if "SAVEPOINT" not in sql]) == 1
     with connection.execute_wrapper(fail):
         response = adapter.ask(call("read"), reader)
     assert (response.status_code, response.headers["Retry-After"]) == (503, "2")
