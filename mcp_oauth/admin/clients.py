@@ -15,6 +15,7 @@ from mcp_oauth.admin.forms import ClientForm
 from mcp_oauth.clients import operator
 from mcp_oauth.models import Client, Ending, TokenFamily
 from mcp_oauth.strings.secrecy import conceals
+from mcp_oauth.tokens.removal import remove_client
 from mcp_oauth.tokens.revocation import revoke_all
 
 _IDENTITY = ("name", "client_id", "redirect_uris", "auth_method")
@@ -59,8 +60,9 @@ class ClientAdmin(base.ConsoleAdmin):
         policy_help = _("A field that is left empty follows the site's settings.")
         is_read_only = obj is not None and not self.has_change_permission(request, obj)
         policy_fields = ("in_force",) if is_read_only else _POLICY
+        hidden = ("version",) if obj and not is_read_only else ()
         sets = [
-            (None, {"fields": (*_IDENTITY, "disabled")}),
+            (None, {"fields": (*_IDENTITY, "disabled", *hidden)}),
             (_("Policy"), {"fields": policy_fields, "description": policy_help}),
             (_("Limits"), {"fields": _LIMITS}),
         ]
@@ -135,11 +137,12 @@ class ClientAdmin(base.ConsoleAdmin):
 
     @conceals
     def save_model(self, request: HttpRequest, obj: Client, form: Any, change: bool) -> None:
-        if "client_credentials" in obj.grant_types and not getattr(
-            request.user, "is_superuser", False
-        ):
-            obj.user_id = request.user.pk  # So that CAN_AUTHORIZE has someone to ask about.
-        obj.new_secret = operator.save(obj)
+        if not getattr(request.user, "is_superuser", False):
+            if "client_credentials" in obj.grant_types:
+                obj.user_id = request.user.pk  # So that CAN_AUTHORIZE has someone to ask about.
+            elif form.stored and "client_credentials" in form.stored.grant_types:
+                obj.user_id = None
+        obj.new_secret = operator.save(obj, form.stored)
 
     def response_add(self, request: HttpRequest, obj: Client, *args: Any, **kwargs: Any) -> Any:
         return self._new_secret(request, obj) or super().response_add(request, obj, *args, **kwargs)
@@ -158,7 +161,7 @@ class ClientAdmin(base.ConsoleAdmin):
         return [base.with_whereabouts(each) for each in objs], counts, set(), []
 
     def delete_model(self, request: HttpRequest, obj: Client) -> None:
-        operator.remove(obj, request.user.get_username())
+        remove_client(obj, request.user.get_username())
 
     def delete_queryset(self, request: HttpRequest, queryset: QuerySet[Client]) -> None:
         for client in queryset:

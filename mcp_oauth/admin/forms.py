@@ -1,3 +1,4 @@
+from copy import deepcopy
 from typing import TYPE_CHECKING, Any
 
 from django import forms
@@ -21,6 +22,9 @@ if TYPE_CHECKING:
 else:
     ModelForm = forms.ModelForm
 
+_SIGNS_IN = {"authorization_code", DEVICE_CODE}
+_SAID_OF_ITSELF = {"name", "redirect_uris", "auth_method", "grant_types", "jwks", "jwks_uri"}
+
 
 def _resources() -> list[tuple[str, str]]:
     return [(each.url, each.url) for each in get_config().resources]
@@ -30,13 +34,29 @@ def _scopes() -> list[tuple[str, str]]:
     return [(name, name) for name in get_config().scopes]
 
 
-def _grant_types() -> list[tuple[str, object]]:
+def _grant_boxes(stored: Client | None) -> dict[str, object]:
+    """The site's grants, and any other that the client has."""
     words = {
         "authorization_code": _("Signs users in (authorization_code, refresh_token)"),
         "client_credentials": _("Acts by itself (client_credentials)"),
         DEVICE_CODE: _("Signs users in from another device (device_code, refresh_token)"),
     }
-    return [(name, label) for name, label in words.items() if name in get_config().grant_types]
+    held = stored.grant_types if stored else []
+    names = [*(name for name in words if name in get_config().grant_types), *held]
+    boxes: dict[str, object] = {n: words.get(n, n) for n in names if n != "refresh_token"}
+    if stored and _SIGNS_IN.isdisjoint(held):
+        boxes["refresh_token"] = _("Keeps the connections that it has (refresh_token)")
+    return boxes
+
+
+def _version(client: Client) -> str:
+    """Changes with whatever an operator can edit, and not with what the client's requests write."""
+    names = [field.attname for field in Client._meta.fields if field.editable]
+    if client.jwks_uri:
+        names.remove("jwks")
+    if not client.is_operator_made:
+        names = [name for name in names if name not in _SAID_OF_ITSELF]
+    return digest(repr([getattr(client, name) for name in names]))
 
 
 def _checkboxes(choices: Any, help_text: Any = "") -> forms.MultipleChoiceField:
@@ -134,7 +154,10 @@ class ApiKeyForm(forms.Form):
 
 
 class ClientForm(ModelForm):
-    grant_types = _checkboxes(_grant_types)
+    """Saving it changes what was edited on the page, and nothing else."""
+
+    version = forms.CharField(required=False, widget=forms.HiddenInput)
+    grant_types = _checkboxes(())
     allowed_resources = _checkboxes(_resources, _("None ticked allows tokens for any resource."))
     allowed_scopes = _checkboxes(_scopes, _("None ticked allows any scope."))
 
@@ -147,6 +170,15 @@ class ClientForm(ModelForm):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        self.stored = deepcopy(self.instance) if self.instance.pk else None
+        if self.stored:
+            self.initial["version"] = _version(self.stored)
+        if grants := self.fields.get("grant_types"):
+            assert isinstance(grants, forms.ChoiceField)  # noqa: S101
+            grants.choices = boxes = _grant_boxes(self.stored)
+            self.initial["grant_types"] = [
+                name for name in self.initial.get("grant_types", ()) if name in boxes
+            ]
         # A limit with no box of its own would be lifted by the next save.
         for name in {"allowed_resources", "allowed_scopes"} & set(self.fields):
             field: Any = self.fields[name]
@@ -156,20 +188,36 @@ class ClientForm(ModelForm):
                 _show_when_empty(self.fields[name].widget, words)
 
     def clean_grant_types(self) -> list[str]:
+        """The refresh grant comes with a way to sign users in, and goes with the last of them."""
         chosen: list[str] = self.cleaned_data["grant_types"]
-        return (
-            [*chosen, "refresh_token"]
-            if {"authorization_code", DEVICE_CODE} & {*chosen}
-            else chosen
-        )
+        held = set(self.stored.grant_types if self.stored else ())
+        signs_in = _SIGNS_IN.intersection(chosen)
+        if signs_in - held or (signs_in and "refresh_token" in held):
+            return list(dict.fromkeys([*chosen, "refresh_token"]))
+        return chosen
 
     def clean_jwks(self) -> Any:
         return self.cleaned_data["jwks"] or {}
+
+    def clean(self) -> None:
+        super().clean()
+        if self.stored is None:
+            return
+        if self.cleaned_data.pop("version", "") not in ("", self.initial["version"]):
+            raise forms.ValidationError(
+                _("The client has changed since you opened this page. Open it again.")
+            )
+        # Forms strip text and reorder boxes, which is no edit.
+        for name, value in self.cleaned_data.items():
+            own = getattr(self.stored, name)
+            is_respaced = isinstance(value, str) and value.split() == own.split()
+            if is_respaced or name not in self.changed_data:
+                self.cleaned_data[name] = own
 
     def _post_clean(self) -> None:
         super()._post_clean()  # type: ignore[misc]  # This puts the form's values on the instance.
         if not self.errors:
             try:
-                operator.validate(self.instance)
+                operator.validate(self.instance, self.stored)
             except forms.ValidationError as error:
                 self.add_error(None, error)

@@ -1,4 +1,8 @@
-"""The rules for clients that an operator makes or edits, in admin or by command."""
+"""The rules for clients that an operator makes or edits, in admin or by command.
+
+`stored` is the client as it was read, before the edit, or None for a new one. What an edit leaves
+alone is neither judged again nor written: it was valid once, and others may be changing it.
+"""
 
 import re
 from typing import Any
@@ -16,84 +20,111 @@ from mcp_oauth.storage import audit
 from mcp_oauth.strings import uris
 from mcp_oauth.strings.text import printable
 
+_KEYS = {"auth_method", "jwks", "jwks_uri"}
+_POWERS = {"grant_types", "can_introspect", "can_fetch_upstream_tokens"}
 
-def validate(client: Client) -> None:
-    if problems := _problems(client):
+
+def validate(client: Client, stored: Client | None = None) -> None:
+    if problems := _problems(client, stored):
         raise ValidationError(problems)
 
 
-def save(client: Client) -> str | None:
+def save(client: Client, stored: Client | None = None) -> str | None:
     """Store a validated client. Returns its secret if it needed one and had none."""
-    client.name = printable(client.name)
-    client.redirect_uris = " ".join(client.redirect_uris.split())
-    resources = ((url, get_config().resource_or_pattern(url)) for url in client.allowed_resources)
-    client.allowed_resources = [found.url if found else url for url, found in resources]
-    if client.is_operator_made:
-        client.jwks_expires_at = None
-    if not client.uses_secret:
-        client.client_secret = ""
+    _tidy(client, _edited(client, stored))
     secret = client.generate_secret() if client.uses_secret and not client.client_secret else None
-    if client.pk:
-        _change(client, "client_disabled" if client.disabled else "client_changed")
-    else:
+    if stored is None:
         store_new(client, "made_by_operator")
+    elif edited := _edited(client, stored):
+        was_disabled = client.disabled and not stored.disabled
+        _change(client, "client_disabled" if was_disabled else "client_changed", edited)
     return secret
+
+
+def _edited(client: Client, stored: Client | None) -> set[str]:
+    columns = {field.attname for field in Client._meta.fields}
+    if stored is None:
+        return columns
+    return {name for name in columns if getattr(client, name) != getattr(stored, name)}
+
+
+def _tidy(client: Client, edited: set[str]) -> None:
+    if "name" in edited:
+        client.name = printable(client.name)
+    if "redirect_uris" in edited:
+        client.redirect_uris = " ".join(client.redirect_uris.split())
+    if "allowed_resources" in edited:
+        found = ((url, get_config().resource_or_pattern(url)) for url in client.allowed_resources)
+        client.allowed_resources = [known.url if known else url for url, known in found]
+    if edited & _KEYS:
+        client.jwks_expires_at = None
+    if "auth_method" in edited and not client.uses_secret:
+        client.client_secret = ""
 
 
 def rotate_secret(client: Client) -> str:
     secret = client.generate_secret()
-    _change(client, "secret_rotated", update_fields=["client_secret", "updated"])
+    _change(client, "secret_rotated", {"client_secret"})
     return secret
 
 
-def _change(client: Client, reason: str, **options: Any) -> None:
+def _change(client: Client, reason: str, columns: set[str]) -> None:
     with atomic():
-        client.save(**options)
+        client.save(update_fields={*columns, "client_type", "authorization_grant_type", "updated"})
         audit.record(audit.Kind.CLIENT, reason, client_id=client.client_id)
 
 
-def remove(client: Client, by: str) -> None:
-    """Its tokens go with it. The event stays, to say why its users were logged out."""
-    with atomic():
-        detail = f"{client} was deleted by {by}."
-        audit.record(audit.Kind.REVOCATION, "client_deleted", detail, client_id=client.client_id)
-        client.delete()
-
-
-def _problems(client: Client) -> list[str]:
+def _problems(client: Client, stored: Client | None) -> list[str]:
     config, found = get_config(), []
-    if client.reusable_refresh_token and not client.is_confidential:
+    edited, before = _edited(client, stored), stored or Client()
+    is_exposed = client.reusable_refresh_token and not client.is_confidential
+    if is_exposed and edited & {"reusable_refresh_token", "auth_method"}:
         found.append(_("Only a confidential client may have a reusable refresh token."))
-    # What was valid once may stay: dropping it could leave the client with no limit at all.
-    stored = Client.objects.filter(pk=client.pk).first() or Client()
-    for url in set(client.allowed_resources) - set(stored.allowed_resources):
+    # A limit that was valid once may stay: dropping it could leave the client with none at all.
+    for url in set(client.allowed_resources) - set(before.allowed_resources):
         if not config.resource_or_pattern(url):
             found.append(_("%r is not one of RESOURCES.") % url)
-    for name in set(client.allowed_scopes) - {*stored.allowed_scopes, *config.scopes}:
+    for name in set(client.allowed_scopes) - {*before.allowed_scopes, *config.scopes}:
         found.append(_("%r is not one of SCOPES.") % name)
-    return found + _own_problems(client) if client.is_operator_made else found
+    if not client.is_operator_made:
+        return found
+    if edited & {"client_id", "grant_types"}:
+        found += _id_problems(client)
+    if edited & {"redirect_uris", "grant_types"}:
+        found += _redirect_problems(client, before)
+    if edited & {*_POWERS, "auth_method", "allowed_resources"}:
+        found += _power_problems(client)
+    if edited & _KEYS and (client.jwks or client.auth_method == Client.AuthMethod.PRIVATE_KEY_JWT):
+        found += _key_problems(client)
+    return found
 
 
-def _own_problems(client: Client) -> list[str]:
-    found = []
+def _id_problems(client: Client) -> list[str]:
     if not re.fullmatch(r"[\x20-\x7e]{1,255}", client.client_id):  # RFC 6749 §A.1
-        found.append(_("A client ID is up to 255 printable ASCII characters."))
+        return [_("A client ID is up to 255 printable ASCII characters.")]
+    if client.client_id.startswith("api-key:") or (
+        "client_credentials" in client.grant_types and _could_name_a_user(client.client_id)
+    ):
+        return [_("That client ID could be taken for a user's or an API key's.")]
+    return []
+
+
+def _redirect_problems(client: Client, before: Client) -> list[str]:
     listed = client.redirect_uris.split()
-    found += [f"{uri!r}: {redirects.RULE}" for uri in listed if not redirects.is_acceptable(uri)]
     if "authorization_code" in client.grant_types and not listed:
-        found.append(_("A client that signs users in needs a redirect URI."))
+        return [_("A client that signs users in needs a redirect URI.")]
+    added = [uri for uri in listed if uri not in before.redirect_uris.split()]
+    return [f"{uri!r}: {redirects.RULE}" for uri in added if not redirects.is_acceptable(uri)]
+
+
+def _power_problems(client: Client) -> list[str]:
+    found = []
     serves_resources = client.can_introspect or client.can_fetch_upstream_tokens
     acts_alone = serves_resources or "client_credentials" in client.grant_types
     if acts_alone and not client.is_confidential:
         found.append(_("A client that acts without a user needs a secret or keys."))
     if serves_resources and not client.allowed_resources:
         found.append(_("Name the resources whose tokens this client may ask about."))
-    if client.client_id.startswith("api-key:") or (
-        "client_credentials" in client.grant_types and _could_name_a_user(client.client_id)
-    ):
-        found.append(_("That client ID could be taken for a user's or an API key's."))
-    if client.jwks or client.auth_method == Client.AuthMethod.PRIVATE_KEY_JWT:
-        found += _key_problems(client)
     return found
 
 

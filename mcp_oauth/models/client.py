@@ -15,6 +15,7 @@ from oauth2_provider.models import AbstractApplication, ClientSecretField
 from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.conf.types import JWT_BEARER
 from mcp_oauth.models.base import ExactCharField, OwnFieldsOnly
+from mcp_oauth.models.deletion import withdraw_client_credentials
 from mcp_oauth.models.orm import PrimaryQuerySet
 from mcp_oauth.strings import uris
 from mcp_oauth.strings.secrecy import Secret
@@ -64,7 +65,7 @@ class Client(OwnFieldsOnly, AbstractApplication):
     name = models.CharField(_("name"), max_length=255, blank=True)
     user = models.ForeignKey(
         settings.AUTH_USER_MODEL,
-        models.CASCADE,
+        withdraw_client_credentials,
         null=True,
         blank=True,
         related_name="%(app_label)s_%(class)s",

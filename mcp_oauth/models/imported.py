@@ -1,13 +1,43 @@
 """What has been copied from django-oauth-toolkit, so that nothing is copied twice.
 
-These rows outlive what they name, and so name it by value. The reaper leaves them alone.
+These rows outlive what they name, and so no constraint ties them to it. They are never reaped.
 """
 
+from typing import Any
+
 from django.db import models
+from django.db.models import Q
 from django.utils import timezone
 
 from mcp_oauth.models.base import ExactCharField
+from mcp_oauth.models.deletion import LazyRule
+from mcp_oauth.models.family import TokenFamily
 from mcp_oauth.models.orm import PrimaryQuerySet
+
+# Reason codes for a copy that an import has ended.
+ROTATED_IN_DOT, ENDED_IN_DOT = "rotated_in_dot", "ended_in_dot"
+
+
+def mere_copies() -> Q:
+    """The families that still follow DOT. From its first refresh here, a family is ours alone."""
+    return Q(revoked_at=None, rotations=0)
+
+
+def has_lapsed() -> Q:
+    """The copies that are over, though nobody here refreshed or ended them."""
+    expired = mere_copies() & Q(expires_at__lte=timezone.now())
+    return expired | Q(revoked_reason__in=[ROTATED_IN_DOT, ENDED_IN_DOT])
+
+
+class NoteLapse(LazyRule):
+    """Keeps the record of a deleted family, and notes on it whether the copy had only lapsed."""
+
+    def __call__(self, collector: Any, field: Any, sub_objs: Any, using: str) -> None:
+        lapsed = field.related_model._base_manager.filter(
+            has_lapsed(), pk=models.OuterRef("family")
+        )
+        note = sub_objs.model._meta.get_field("lapsed")
+        collector.add_field_update(note, True, sub_objs.filter(models.Exists(lapsed)))
 
 
 class ImportedClient(models.Model):
@@ -32,7 +62,13 @@ class ImportedConnection(models.Model):
     # DOT's token_family, which the token's successors there will have too.
     chain = models.UUIDField(null=True)
     client_pk = models.BigIntegerField()
-    family_id = models.UUIDField()
+    family = models.ForeignKey(
+        TokenFamily, NoteLapse(), db_constraint=False, db_index=False, related_name="+"
+    )
+    # The earliest that the connection can have begun in DOT. Stored format 2 kept none.
+    began = models.DateTimeField(null=True)
+    # Its family is gone, and nobody here had refreshed or ended it. DOT may have gone on with it.
+    lapsed = models.BooleanField(default=False, db_default=False)
 
     objects = PrimaryQuerySet["ImportedConnection"].as_manager()
 
@@ -42,7 +78,12 @@ class ImportedConnection(models.Model):
             models.Index(fields=["access_checksum"], name="mcp_imported_access"),
             models.Index(fields=["chain"], name="mcp_imported_chain"),
             models.Index(fields=["client_pk", "checksum"], name="mcp_imported_client"),
+            models.Index(fields=["family"], name="mcp_imported_family"),
         ]
 
     def __str__(self) -> str:
         return str(self.family_id)
+
+    @property
+    def checksums(self) -> tuple[str, str]:
+        return self.checksum, self.access_checksum

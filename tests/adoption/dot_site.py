@@ -25,6 +25,12 @@ class Before:
     ]
 
 
+class Stock:
+    """At this app's prefix, where the tests' client looks."""
+
+    urlpatterns = [path("oauth/", include("oauth2_provider.urls"))]
+
+
 class After:
     urlpatterns = [
         path("mcp", protect(server)),

@@ -6,7 +6,14 @@ import pytest
 from django.core.management import CommandError
 from oauth2_provider.models import AccessToken
 
-from mcp_oauth.models import AuditEvent, Client, ImportedClient, Token, TokenFamily
+from mcp_oauth.models import (
+    AuditEvent,
+    Client,
+    ImportedClient,
+    ImportedConnection,
+    Token,
+    TokenFamily,
+)
 from mcp_oauth.tokens.moving import importing, plan
 from tests.adoption import dot, dot_site
 from tests.adoption.dot import SECRET, issue, move_in
@@ -169,29 +176,30 @@ def test_rotating_in_dot_does_not_undo_a_revocation_here(site, old, app, user, c
 
 
 def test_a_rotation_during_a_run_is_caught_by_the_next(site, old, user, monkeypatch):
-    chain, end = [issue(old, user)], importing.Import._end_what_dot_ended
+    chain, run = [issue(old, user)], importing.Import.run
+
+    def run_and_rotate(self):
+        yield from run(self)
+        chain.append(issue(old, user, after=chain[0]))
+
     with monkeypatch.context() as patch:
-        patch.setattr(
-            importing.Import,
-            "_end_what_dot_ended",
-            lambda self: (chain.append(issue(old, user, after=chain[0])), end(self)),
-        )
+        patch.setattr(importing.Import, "run", run_and_rotate)
         move_in()
     move_in()
     assert [site.accepts(each) for each in chain] == [False, True]
 
 
 def test_an_interrupted_run_is_finished_by_the_next(site, old, user, monkeypatch):
-    issued, store = [issue(old, user) for _ in range(3)], Token.objects.bulk_create
+    issued, store = [issue(old, user) for _ in range(3)], ImportedConnection.objects.bulk_create
 
     def interrupt(rows):
-        if Token.objects.exists():
+        if ImportedConnection.objects.exists():
             raise KeyboardInterrupt
         store(rows)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(plan, "BATCH_SIZE", 2)
-        patch.setattr(Token.objects, "bulk_create", interrupt)
+        patch.setattr(ImportedConnection.objects, "bulk_create", interrupt)
         move_in()
     assert "Skipped 2: already imported" in move_in()
     assert all(map(site.accepts, issued)) and TokenFamily.objects.count() == 3

@@ -97,7 +97,7 @@ def test_a_clients_life(site, user, operator):
     assert operator.submit(form, **NEW_CLIENT, access_token_seconds="99").status_code == 302
     tokens = ok(app.refresh(tokens))
     assert tokens["expires_in"] == 99
-    operator.submit(form, **NEW_CLIENT, disabled="on")
+    operator.submit(operator.get(f"{url}/change/"), **NEW_CLIENT, disabled="on")
     assert not site.accepts(tokens)
 
 

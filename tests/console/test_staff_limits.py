@@ -61,3 +61,17 @@ def test_only_a_superuser_reaches_a_client_with_no_user(site, superuser, power):
     assert clerk.get(f"{url}/rotate-secret/").status_code == 404
     assert clerk.submit(clerk.get(f"{url}/change/"), name="mine now").status_code == 403
     assert site.browser(superuser).get(f"{url}/rotate-secret/").status_code == 200
+
+
+@pytest.mark.parametrize(
+    ("hook", "is_made"),
+    [(lambda user, **kwargs: True, False), (lambda user, context: True, True)],
+    ids=["kwargs", "named"],
+)
+def test_a_context_needs_a_hook_that_names_it(site, configure, hook, is_made):
+    configure(CAN_AUTHORIZE=hook)
+    browser = site.browser(clerk := staff("create_api_key"))
+    fields = {"name": "k", "user": clerk.username, "resource": f"{ISSUER}/mcp"}
+    form = browser.get(f"{ADMIN}/tokenfamily/api-key/")
+    page = browser.submit(form, context='{"organisation": 999}', **fields)
+    assert ("ask a superuser" in page.text, TokenFamily.objects.exists()) == (not is_made, is_made)

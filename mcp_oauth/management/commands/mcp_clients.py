@@ -1,3 +1,4 @@
+from copy import deepcopy
 from typing import Any
 
 from django.contrib.auth.hashers import make_password
@@ -12,8 +13,15 @@ from mcp_oauth.models import AuditEvent, Client, TokenFamily
 from mcp_oauth.models.base import in_batches
 from mcp_oauth.models.client import interactive_grants
 from mcp_oauth.storage import audit
+from mcp_oauth.tokens.removal import remove_client
 
 _LOOPBACK = "http://localhost/callback http://127.0.0.1/callback"
+# The grant that an option turns on, and then what comes with it.
+_GRANTS = {
+    "redirect_uri": interactive_grants(),
+    "client_credentials": ["client_credentials"],
+    "device": [DEVICE_CODE, "refresh_token"],
+}
 
 
 class Command(SubcommandsCommand):
@@ -45,6 +53,7 @@ class Command(SubcommandsCommand):
         if client_id and not (client_id := client_id.strip()):  # As it is in every request.
             raise CommandError("A client ID needs more than blanks.")
         client = Client.objects.filter(client_id=client_id or "").first()
+        stored = deepcopy(client)
         if client is None:
             client = Client(name="MCP client", **({"client_id": client_id} if client_id else {}))
             other_uses = ("client_credentials", "introspect", "upstream_tokens", "device")
@@ -55,8 +64,8 @@ class Command(SubcommandsCommand):
         elif not client.is_operator_made:
             raise CommandError("That client registered itself. Its policy is edited in admin.")
         _apply(client, options)
-        operator.validate(client)
-        secret = operator.save(client)
+        operator.validate(client, stored)
+        secret = operator.save(client, stored)
         return {**_describe(client), **({"client_secret": secret} if secret else {})}
 
     def do_list(self, **options: Any) -> list[Record]:
@@ -90,7 +99,7 @@ class Command(SubcommandsCommand):
     def do_remove(self, id: str | None, client_id: str | None, **options: Any) -> Record:
         """Delete a client and all of its tokens."""
         client = _named(id or client_id)
-        operator.remove(client, "a command")
+        remove_client(client, "a command")
         return {"removed": client.client_id}
 
 
@@ -111,10 +120,9 @@ def _apply(client: Client, options: dict[str, Any]) -> None:
     for name, value in given.items():
         if value:
             setattr(client, name, value)
-    grants = interactive_grants() if options["redirect_uri"] else []
-    grants += ["client_credentials"] if options["client_credentials"] else []
-    grants += [DEVICE_CODE, "refresh_token"] if options["device"] else []
-    client.grant_types = list(dict.fromkeys([*client.grant_types, *grants]))
+    for option, grants in _GRANTS.items():
+        if options[option] and grants[0] not in client.grant_types:
+            client.grant_types = list(dict.fromkeys([*client.grant_types, *grants]))
     if options["public"]:
         client.auth_method = Client.AuthMethod.NONE
     elif options["jwks_uri"]:
@@ -122,7 +130,8 @@ def _apply(client: Client, options: dict[str, Any]) -> None:
     elif options["rotate_secret"] and not client.uses_secret:
         raise CommandError("That client has no secret to rotate.")
     elif any(ways):
-        client.auth_method = Client.AuthMethod.SECRET_BASIC
+        if not client.uses_secret:
+            client.auth_method = Client.AuthMethod.SECRET_BASIC
         chosen = options["secret_env"] and from_environment(options["secret_env"])
         if chosen and len(chosen) < 8:
             raise CommandError("A secret needs 8 characters or more.")

@@ -1,5 +1,7 @@
 import time
+from collections.abc import Collection
 from typing import Any
+from uuid import UUID
 
 from django.core.exceptions import ValidationError
 from django.core.management import CommandError, CommandParser
@@ -8,13 +10,13 @@ from django.db import IntegrityError
 from mcp_oauth.clients import documents, operator, redirects
 from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.management import base
-from mcp_oauth.models import Client, Token
+from mcp_oauth.models import Client, ImportedClient, Token
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.strings.secrecy import quoted_url
 from mcp_oauth.strings.text import printable
 from mcp_oauth.tokens.moving import applications, dot
-from mcp_oauth.tokens.moving.importing import Import
-from mcp_oauth.tokens.moving.plan import Plan, Unfit
+from mcp_oauth.tokens.moving.importing import Import, end_what_dot_ended
+from mcp_oauth.tokens.moving.plan import CutOff, Plan, Unfit
 
 _PROGRESS_SECONDS = 2
 _MOST_SCOPES_SHOWN = 20
@@ -43,15 +45,16 @@ class Command(base.Command):
         if resource.upstream:
             raise CommandError("That resource needs each user to sign in at its UPSTREAM.")
         plan = Plan(resource, _scope_map(options["map_scope"] or [], resource), options["dry_run"])
-        chosen = [_application(client_id) for client_id in dict.fromkeys(options["client"])]
+        chosen = {client_id: _application(client_id) for client_id in options["client"]}
         unfit = []
-        for application in chosen:
-            self._say(f"{application.client_id} ({application.name})", indent="")
+        for client_id, application in chosen.items():
+            self._say(f"{client_id} ({application.name})" if application else client_id, indent="")
             try:
                 self._import(application, plan)
             except Unfit as why:
                 self._say(f"Skipped. {why}")
-                unfit.append(f"{application.client_id}: {why}")
+                unfit.append(f"{client_id}: {why}")
+                self._follow_endings(client_id, plan, is_cut_off=isinstance(why, CutOff))
             except IntegrityError:  # Its text would quote the rows.
                 raise CommandError(
                     "Rows changed meanwhile, or another import is running. Run this again."
@@ -76,13 +79,18 @@ class Command(base.Command):
             f"{verb} {work.connections} connections, with {work.tokens[Token.Kind.ACCESS]} "
             f"access tokens and {work.tokens[Token.Kind.REFRESH]} refresh tokens."
         )
-        if work.ended:
-            verb = "Would revoke" if plan.is_dry_run else "Revoked"
-            self._say(f"{verb} {work.ended} earlier copies, whose originals have ended in DOT.")
+        self._follow_endings(client.client_id, plan, replaced=work.replaced)
         for why, count in work.skipped.most_common():
             self._say(f"Skipped {count}: {why.value}.")
         for name, count in work.unknown_scopes.most_common(_MOST_SCOPES_SHOWN):
             self._say(f"The resource lacks the scope {name!r}, held by {count} (see --map-scope).")
+
+    def _follow_endings(
+        self, client_id: str, plan: Plan, is_cut_off: bool = False, replaced: Collection[UUID] = ()
+    ) -> None:
+        if ended := end_what_dot_ended(client_id, plan, is_cut_off=is_cut_off, replaced=replaced):
+            verb = "Would revoke" if plan.is_dry_run else "Revoked"
+            self._say(f"{verb} {ended} earlier copies, whose originals have ended in DOT.")
 
     def _vet(self, client: Client) -> None:
         """Hold it to the rules for clients that are made here."""
@@ -120,8 +128,11 @@ class Command(base.Command):
 
 
 def _application(client_id: str) -> Any:
-    if client_id.isprintable() and (application := dot.application(client_id)):
-        return application
+    """None for one that was imported, and has since been deleted in DOT."""
+    if client_id.isprintable():
+        application = dot.application(client_id)
+        if application or ImportedClient.objects.filter(client_id=client_id).exists():
+            return application
     raise CommandError(f"django-oauth-toolkit has no application {client_id!r}.")
 
 

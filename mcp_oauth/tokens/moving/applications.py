@@ -11,13 +11,15 @@ from mcp_oauth.models import Client, ImportedClient, atomic
 from mcp_oauth.models.client import interactive_grants
 from mcp_oauth.storage import audit
 from mcp_oauth.strings.text import printable
-from mcp_oauth.tokens.moving.plan import Plan, Unfit
+from mcp_oauth.tokens.moving.plan import CutOff, Plan, Unfit
 
 
 def client_for(application: Any, plan: Plan) -> Client:
     """The client that is to have its tokens. A new one is not saved yet."""
+    if application is None:
+        raise CutOff("It has been deleted in DOT. The client stays here until you remove it.")
     if not application.is_usable(Request(plan.resource.url)):
-        raise Unfit("Its is_usable() refuses it.")
+        raise CutOff("Its is_usable() refuses it.")
     client = Client.objects.filter(client_id=application.client_id).first()
     record = ImportedClient.objects.filter(client_id=application.client_id).first()
     if record and (client is None or client.pk != record.client_pk):

@@ -8,6 +8,7 @@ from typing import Any
 from uuid import UUID
 
 from django.db import router
+from django.db.models import Min
 from django.utils import timezone
 from oauth2_provider import models
 from oauth2_provider.oauth2_validators import validate_resource_as_url_prefix
@@ -24,8 +25,9 @@ class Connection:
     refresh: Any = None
 
     @property
-    def checksum(self) -> str:
-        return str((self.refresh or self.access).token_checksum)
+    def checksums(self) -> tuple[str, str]:
+        """Of its refresh token and its access token. One that stands alone is given twice."""
+        return (self.refresh or self.access).token_checksum, self.access.token_checksum
 
     @property
     def user(self) -> Any:
@@ -95,13 +97,27 @@ def left_behind(application: Any) -> Counter[Skip]:
     )
 
 
-def unrevoked(checksums: Collection[str]) -> set[str]:
-    """Those of the connections that DOT has neither rotated, revoked nor deleted."""
-    found: set[str] = set()
-    for rows in (_usable_refresh_tokens(), _rows(models.get_access_token_model())):
-        matching = rows.filter(token_checksum__in=checksums)
-        found.update(matching.values_list("token_checksum", flat=True))
-    return found
+def standing(access_checksums: Collection[str]) -> set[tuple[str, str]]:
+    """The `checksums` of those connections that DOT has not refreshed, revoked or deleted."""
+    access = _rows(models.get_access_token_model()).filter(token_checksum__in=access_checksums)
+    pairs = _usable_refresh_tokens().filter(access_token__token_checksum__in=access_checksums)
+    return {
+        *access.values_list("token_checksum", "token_checksum"),
+        *pairs.values_list("token_checksum", "access_token__token_checksum"),
+    }
+
+
+def first_of_chains(chains: Collection[UUID]) -> dict[UUID | None, datetime]:
+    """When the oldest refresh token that is left of each was made."""
+    rows = _rows(models.get_refresh_token_model()).filter(token_family__in=chains).order_by()
+    return dict(rows.values_list("token_family").annotate(Min("created")))
+
+
+def oldest_revocation() -> datetime | None:
+    """Of any application's refresh token. A rotation is one too."""
+    rows = _rows(models.get_refresh_token_model())
+    oldest: datetime | None = rows.aggregate(oldest=Min("revoked"))["oldest"]
+    return oldest
 
 
 def _usable_refresh_tokens() -> Any:

@@ -1,70 +1,81 @@
 """What earlier imports did with a batch of DOT's connections, and what became of the copies."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime
 from uuid import UUID
 
 from django.db.models import Q
 
 from mcp_oauth.models import Client, ImportedClient, ImportedConnection, Token, TokenFamily
-from mcp_oauth.models.family import FamilyQuerySet
+from mcp_oauth.models.imported import has_lapsed, mere_copies
 from mcp_oauth.tokens.moving import dot
+from mcp_oauth.tokens.moving.origins import Origin
 from mcp_oauth.tokens.moving.plan import Skip
 
-# Reason codes for a copy that an import has ended.
-ROTATED_IN_DOT, ENDED_IN_DOT = "rotated_in_dot", "ended_in_dot"
+
+@dataclass(frozen=True)
+class Admit:
+    """Copy the connection, unless a revocation here has ended it since it began."""
+
+    began: datetime
+    replaces: UUID | None = None  # The family that is the copy of its earlier tokens.
 
 
-def mere_copies(family_ids: Iterable[UUID]) -> FamilyQuerySet:
-    """The families that still follow DOT. From its first refresh here, a family is ours alone."""
-    return TokenFamily.objects.live().filter(pk__in=list(family_ids), rotations=0)
+Verdict = Admit | Skip
 
 
 class History:
+    """Reads all that it needs when it is made, in a few queries for the whole batch."""
+
     def __init__(self, client: Client, batch: list[dot.Connection]) -> None:
-        own = {each.checksum for each in batch} | {each.access.token_checksum for each in batch}
+        checksums = {checksum for each in batch for checksum in each.checksums}
         parents = {each.parent_checksum for each in batch if each.parent_checksum}
         chains = {each.chain for each in batch if each.chain}
         records = ImportedConnection.objects.filter(
-            Q(checksum__in=own | parents) | Q(access_checksum__in=own) | Q(chain__in=chains)
+            Q(checksum__in=checksums | parents)
+            | Q(access_checksum__in=checksums)
+            | Q(chain__in=chains)
         )
-        self._records: defaultdict[object, list[ImportedConnection]] = defaultdict(list)
+        self._records: defaultdict[object, set[ImportedConnection]] = defaultdict(set)
         for record in records:
-            for key in (record.checksum, record.access_checksum, record.chain):
-                self._records[key].append(record)
-        tokens = Token.objects.filter(token_checksum__in=own)
-        self._taken = set(tokens.values_list("token_checksum", flat=True))
-        self._chains_taken: set[UUID] = set()
+            for key in filter(None, (record.checksum, record.access_checksum, record.chain)):
+                self._records[key].add(record)
+        tokens = Token.objects.filter(token_checksum__in=checksums)
+        self._stored = set(tokens.values_list("token_checksum", flat=True))
+        self._standing = dot.standing([each.access_checksum for each in records])
+        families = TokenFamily.objects.filter(pk__in=[each.family_id for each in records])
+        self._following = set(families.filter(mere_copies()).values_list("pk", flat=True))
+        self._lapsed = set(families.filter(has_lapsed()).values_list("pk", flat=True))
         first = ImportedClient.objects.filter(client_id=client.client_id).first()
         self._first_import = first.created if first else None
 
-    def judge(self, connection: dot.Connection) -> Skip | UUID | None:
-        """Why not to copy it; or the family that its copy replaces; or None, if it is new."""
-        own = {connection.checksum, connection.access.token_checksum}
-        if any(each in self._records or each in self._taken for each in own):
+    def judge(self, theirs: dot.Connection, origin: Origin) -> Verdict:
+        head, access = theirs.checksums
+        if access in self._records or access in self._stored:
             return Skip.ALREADY
-        if connection.chain in self._chains_taken:
-            return Skip.FORKED
-        self._taken |= own
-        if connection.chain:
-            self._chains_taken.add(connection.chain)
-        link = connection.chain or connection.parent_checksum
-        if link is None:
-            return None
-        if earlier := self._records.get(link):
-            return _after(earlier)
+        # With rotation off, DOT keeps the refresh token and replaces only the access token.
+        links = filter(None, (head, theirs.chain or theirs.parent_checksum))
+        if earlier := {record for link in links for record in self._records.get(link, ())}:
+            return self._after(earlier, origin)
+        if head in self._stored:
+            return Skip.ALREADY
         # Tokens from before DOT had families show only their parent, and we may know an ancestor.
-        is_later = self._first_import and connection.access.created > self._first_import
-        return Skip.UNTRACEABLE if is_later and not connection.chain else None
+        is_later = self._first_import and theirs.access.created > self._first_import
+        if is_later and theirs.parent_checksum and not theirs.chain:
+            return Skip.UNTRACEABLE
+        return Admit(origin.earliest)
 
-
-def _after(earlier: list[ImportedConnection]) -> Skip | UUID | None:
-    """The verdict on a token whose forerunners in DOT were copied."""
-    if dot.unrevoked([each.checksum for each in earlier]):
-        return Skip.FORKED
-    ids = [each.family_id for each in earlier]
-    if copy := mere_copies(ids).first():
-        return copy.pk
-    # A rotation in the midst of an import looked like an ending, but nobody here decided on one.
-    ours = TokenFamily.objects.filter(pk__in=ids, revoked_reason__in=[ROTATED_IN_DOT, ENDED_IN_DOT])
-    return None if ours.count() == len(ids) else Skip.MOVED_ON
+    def _after(self, earlier: set[ImportedConnection], origin: Origin) -> Verdict:
+        """The verdict on tokens whose forerunners in DOT were copied."""
+        if any(each.checksums in self._standing for each in earlier):
+            return Skip.FORKED
+        began = max((each.began for each in earlier if each.began), default=None)
+        if began is None and not origin.is_known:
+            began = self._first_import  # A copy in stored format 2 does not say.
+        began = began or origin.earliest
+        if copies := self._following.intersection(each.family_id for each in earlier):
+            return Admit(began, replaces=min(copies))
+        if all(each.lapsed or each.family_id in self._lapsed for each in earlier):
+            return Admit(began)
+        return Skip.MOVED_ON

@@ -27,6 +27,7 @@ class Plan:
 class Skip(Enum):
     ALREADY = "already imported"
     MOVED_ON = "refreshed, revoked or deleted here since an earlier import"
+    ENDED_HERE = "it began, or may have begun, before a revocation or password change here"
     FORKED = "another live token of the same DOT family is imported"
     UNTRACEABLE = "rotated in DOT since the first import, from a token that cannot be traced"
     REVOKED = "revoked or rotated in DOT"
@@ -41,6 +42,10 @@ class Skip(Enum):
 
 class Unfit(Exception):
     """An application that cannot be imported. The message says why."""
+
+
+class CutOff(Unfit):
+    """An application that DOT itself no longer serves."""
 
 
 def batches(items: Iterable[T]) -> Iterator[list[T]]:
