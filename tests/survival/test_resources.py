@@ -158,7 +158,8 @@ class World:
         others = [each for each in self.entries if each != old]
         former = self.entries if stays_listed else [*others, old]
         self.configure([*(self.entries if stays_listed else others), new])
-        command("mcp_move_resource", spell(*old[:2], spelling), spell(*new[:3]))
+        # A literal that is no longer listed may now look like a customer's URL.
+        command("mcp_move_resource", spell(*old[:2], spelling), spell(*new[:3]), "--rename")
         for visit, entry, family in connections:
             own = visit._replace(segments=visit.segments[: len(entry.segments)])
             family.refresh_from_db()
