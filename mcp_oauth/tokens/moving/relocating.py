@@ -77,14 +77,9 @@ class Move:
     def _copy_revocations(self) -> None:
         """The originals stay, since the old URL may be served still, or again."""
         for each in self.revocations:
-            Revocation.objects.get_or_create(
-                resource=self.new.url,
-                at=each.at,
-                user_id=each.user_id,
-                client_id=each.client_id,
-                issuer=each.issuer,
-                defaults={"context": each.context, "reason": each.reason},
-            )
+            same = {name: getattr(each, name) for name in ("at", "user_id", "client_id", "issuer")}
+            rest = {"context": each.context, "reason": each.reason}
+            Revocation.objects.get_or_create(resource=self.new.url, defaults=rest, **same)
 
     def _allow(self, *, keep_old: bool) -> None:
         for pk in self.clients:
