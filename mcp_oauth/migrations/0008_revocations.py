@@ -24,7 +24,8 @@ def record_password_changes(apps: Any, schema_editor: Any) -> None:
     model = apps.get_model("mcp_oauth", "Revocation")
     ended = families.filter(revoked_at__isnull=False, revoked_reason="password_changed")
     changes = ended.exclude(user=None).values_list("user").annotate(models.Max("revoked_at"))
-    rows = (model(user_id=user, at=at, reason="password_changed") for user, at in changes)
+    missing = set(changes) - set(model.objects.using(alias).values_list("user", "at"))
+    rows = (model(user_id=user, at=at, reason="password_changed") for user, at in missing)
     model.objects.using(alias).bulk_create(rows, batch_size=1000)
 
 

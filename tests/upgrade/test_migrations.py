@@ -11,6 +11,7 @@ from django.core.management import CommandError
 from django.db import OperationalError, connection, connections, migrations
 from django.db.migrations.executor import MigrationExecutor
 from django.db.migrations.loader import MigrationLoader
+from django.utils import timezone
 
 from mcp_oauth.storage import online_migration
 from mcp_oauth.storage.online_migration import OnlineMigration
@@ -44,7 +45,7 @@ def empty(tmp_path, django_db_blocker):
 
 
 def migrate(name):
-    MigrationExecutor(connections["default"]).migrate([(APP, name)])
+    return MigrationExecutor(connections["default"]).migrate([(APP, name)])
 
 
 def interrupt(name, at):
@@ -66,6 +67,14 @@ def records_it(sql):
 def third_change():
     changes = count(1)
     return lambda sql: next(changes) == 3 if re.match("ALTER|CREATE|DROP", sql) else records_it(sql)
+
+
+def end_by_password_change(apps):
+    apps.get_model(APP, "TokenFamily").objects.create(
+        user=apps.get_model("auth", "User").objects.create(username="ada"),
+        revoked_at=timezone.now(),
+        revoked_reason="password_changed",
+    )
 
 
 def database_operations(operations):
@@ -99,7 +108,10 @@ def test_an_interrupted_migration_can_be_run_again(empty):
         interrupt(name, at=third_change())
         interrupt(name, at=records_it)
         assert (APP, name) not in MigrationLoader(empty).applied_migrations
-        migrate(name)
+        state = migrate(name)
+        if name == NAMES[0]:
+            end_by_password_change(state.apps)
+    assert state.apps.get_model(APP, "Revocation").objects.count() == 1
     resumed = schema_of(empty)
 
     interrupt(None, at=third_change())
