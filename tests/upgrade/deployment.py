@@ -51,12 +51,17 @@ class Version:
         stack.callback(self._commands.kill)
 
     def manage(self, *words):
-        print(json.dumps(words), file=self._commands.stdin, flush=True)
+        output = self.run("manage", *words)
+        return json.loads(output) if "--json" in words else output
+
+    def run(self, function, *args, **kwargs):
+        """Call one of the functions in host_code.py."""
+        print(json.dumps([function, args, kwargs]), file=self._commands.stdin, flush=True)
         answer = self._commands.stdout.readline()
         assert answer, "Django did not start. The captured stderr says why."
-        output, failure = json.loads(answer)
+        result, failure = json.loads(answer)
         assert not failure, failure
-        return json.loads(output) if "--json" in words else output
+        return result
 
     def start(self):
         """One worker, so that the process that served before a migration serves after it."""
@@ -76,7 +81,7 @@ class Front(Site):
         self.http = self.session()
 
     def switch_to(self, version):
-        self.version, self.manage = version, version.manage
+        self.version, self.manage, self.run = version, version.manage, version.run
         files = ok(self.http.get("/sources"))["files"]
         assert files
         assert all(Path(each).is_relative_to(version.tree / "mcp_oauth") for each in files), files

@@ -3,6 +3,7 @@
 Each generator hands something out, yields, and then checks it against whichever version is serving.
 """
 
+import re
 import time
 import uuid
 
@@ -16,19 +17,13 @@ from tests.upgrade.deployment import PASSWORD
 DOCUMENT = "https://publisher.test/client.json"
 JWKS = "/.well-known/jwks.json"
 LINKED = f"{ISSUER}/linked"
+MEMBERS = f"{ISSUER}/members"
 REFUSED = (400, "invalid_grant")
 
 
-def settings_for(provider):
-    document = {"client_id": DOCUMENT, "client_name": "Published", "redirect_uris": [CALLBACK]}
-    return {
-        "ISSUER": ISSUER,
-        "SCOPES": SCOPES,
-        "RESOURCES": [f"{ISSUER}/mcp", {"URL": LINKED, "UPSTREAM": "acme"}],
-        "UPSTREAMS": {"acme": provider.settings()},
-        "PINNED_DOCUMENTS": {DOCUMENT: document},
-        "HIDE_DOT_ADMIN": True,
-    }
+def back_from(at_provider, browser):
+    callback = httpx2.get(at_provider, trust_env=False, verify=False).headers["Location"]
+    return query(browser.get(callback))
 
 
 class User:
@@ -42,8 +37,11 @@ class User:
         self._page = added.headers["Location"].removesuffix("change/")
         self.browser = site.signed_in(self.name)
 
-    def code(self, app):
-        return query(self.browser.approve(app.authorize_url()))["code"]
+    def answer(self, url, **fields):
+        return self.browser.submit(self.browser.get(url), **fields or {"allow": "1"})
+
+    def code(self, app, **params):
+        return query(self.browser.approve(app.authorize_url(**params)))["code"]
 
     def connect(self, app, **proof):
         return ok(app.exchange(self.code(app), **proof))
@@ -52,8 +50,13 @@ class User:
         return self.browser.approve(app.authorize_url(resource=LINKED))
 
     def come_back(self, app, at_provider):
-        callback = httpx2.get(at_provider, trust_env=False, verify=False).headers["Location"]
-        return ok(app.exchange(query(self.browser.get(callback))["code"]))
+        return ok(app.exchange(back_from(at_provider, self.browser)["code"]))
+
+    def disconnect(self):
+        """The user's only app, on their own page."""
+        page = self.browser.get("/oauth/connections")
+        (family,) = re.findall(r'name="disconnect" value="(.+?)"', page.text)
+        assert self.browser.submit(page, disconnect=family).status_code == 302
 
     def delete(self):
         page = self._operator.get(f"{self._page}delete/")
@@ -61,11 +64,34 @@ class User:
 
 
 class Holdings:
-    """One of everything, from the version that is serving. It can be checked once."""
+    """One of everything in 0.1, from the version that is serving. It can be checked once."""
 
     def __init__(self, site, operator, provider):
-        self.site, self.provider, self.user = site, provider, User(site, operator)
-        self._waiting = [
+        self.site, self.operator, self.provider = site, operator, provider
+        self.user = User(site, operator)
+        self._waiting = [*self._kinds(), self._deletion()]
+        for each in self._waiting:
+            next(each)
+
+    @classmethod
+    def settings(cls, provider):
+        document = {"client_id": DOCUMENT, "client_name": "Published", "redirect_uris": [CALLBACK]}
+        login = provider.settings(SIGN_IN=True, ADMIT="host_hooks.admit")
+        return {
+            "ISSUER": ISSUER,
+            "SCOPES": SCOPES,
+            "RESOURCES": [
+                f"{ISSUER}/mcp",
+                {"URL": LINKED, "UPSTREAM": "acme"},
+                {"URL": MEMBERS, "UPSTREAM": "login"},
+            ],
+            "UPSTREAMS": {"acme": provider.settings(), "login": login},
+            "PINNED_DOCUMENTS": {DOCUMENT: document},
+            "HIDE_DOT_ADMIN": True,
+        }
+
+    def _kinds(self):
+        return [
             self._rotated_family(),
             self._revoked_families(),
             self._codes(),
@@ -75,10 +101,9 @@ class Holdings:
             self._api_keys(),
             self._signing_keys(),
             self._upstream(),
-            self._deletion(),
+            self._provider_as_login(),
+            self._slid_token(),
         ]
-        for each in self._waiting:
-            next(each)
 
     def check(self):
         while self._waiting:
@@ -214,6 +239,35 @@ class Holdings:
         assert renewed != first
         arrived = self.user.come_back(app, on_its_way)
         assert providers_token(arrived) == f"upstream-access-{self.provider.issued}"
+
+    def _provider_as_login(self):
+        app, subject = self.site.app(), uuid.uuid4().hex
+
+        def set_out():
+            browser = self.site.browser()
+            return browser.approve(app.authorize_url(resource=MEMBERS)), browser
+
+        def arrive(visit):
+            self.provider.subject = subject
+            return ok(app.exchange(back_from(*visit)["code"]))
+
+        first, on_its_way = arrive(set_out()), set_out()
+        member = ok(self.site.call(first, "/members/echo"))
+        yield
+        for tokens in (ok(app.refresh(first)), arrive(on_its_way)):
+            assert ok(self.site.call(tokens, "/members/echo")) == member
+
+    def _slid_token(self):
+        app = self.site.app()
+        self.site.run("set_policy", app.client_id, sliding_expiry=True)
+        tokens = self.user.connect(app)
+        self.site.run("age_access_tokens", app.client_id, minutes=31)
+        successor = self.site.call(tokens).headers["X-New-Access-Token"]
+        yield
+        assert self.site.accepts(successor)
+        assert app.revoke(tokens["access_token"]).status_code == 200
+        assert not self.site.accepts(successor)
+        assert self.site.accepts(ok(app.refresh(tokens)))
 
     def _deletion(self):
         """Last, so that the user has a row in every table."""

@@ -2,6 +2,7 @@
 
 import re
 from contextlib import ExitStack
+from functools import partial
 
 import pytest
 
@@ -9,13 +10,15 @@ from tests.support.http import error, ok
 from tests.support.servers import ROOT
 from tests.upgrade.databases import scratch_database
 from tests.upgrade.deployment import Front, Version, check_out
-from tests.upgrade.holdings import REFUSED, Holdings, User, settings_for
+from tests.upgrade.holdings import REFUSED, Holdings, User
+from tests.upgrade.holdings_0_2 import Holdings02
+from tests.upgrade.revoking import WAYS_OUT, revoke_across, revoke_during_a_visit
 from tests.upstream.provider import Provider
 
 pytestmark = pytest.mark.upgrade
 
-# Add the commit of each release.
-RELEASES = ["28ea8be"]
+# Add the commit of each release, with all that it can store.
+RELEASES = {"28ea8be": Holdings, "f28cc98": Holdings02}
 
 
 @pytest.fixture
@@ -25,22 +28,29 @@ def provider():
         yield running
 
 
-@pytest.fixture(params=RELEASES)
-def versions(request, tmp_path, provider):
-    trees = check_out(request.param, tmp_path / "release"), ROOT
+@pytest.fixture
+def versions(release, tmp_path, provider):
+    trees, settings = (check_out(release, tmp_path / "release"), ROOT), RELEASES[release].settings
     with scratch_database(tmp_path) as url, ExitStack() as stack:
-        yield [Version(tree, url, settings_for(provider), stack) for tree in trees]
+        yield [Version(tree, url, settings(provider), stack) for tree in trees]
 
 
-def test_nothing_is_lost_and_both_versions_serve(versions, provider):
-    old, new = versions
+def open_site(old):
     site = Front()
     old.manage("migrate")
     old.manage("createsuperuser", "--noinput", "--username=operator", "--email=o@site.test")
     old.start()
     site.switch_to(old)
-    operator = site.signed_in("operator")
-    for_old, for_new = Holdings(site, operator, provider), Holdings(site, operator, provider)
+    return site, site.signed_in("operator")
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_nothing_is_lost_and_both_versions_serve(release, versions, provider):
+    old, new = versions
+    site, operator = open_site(old)
+    hand_out = partial(RELEASES[release], site, operator, provider)
+    for_old, for_new = hand_out(), hand_out()
+    assert old.run("empty_tables") == []
 
     new.manage("check")
     new.manage("migrate")
@@ -48,7 +58,7 @@ def test_nothing_is_lost_and_both_versions_serve(versions, provider):
 
     # The old workers have not been restarted.
     for_old.check()
-    made_meanwhile = Holdings(site, operator, provider)
+    made_meanwhile = hand_out()
     browse_admin(operator)
 
     new.start()
@@ -56,8 +66,9 @@ def test_nothing_is_lost_and_both_versions_serve(versions, provider):
     browse_admin(operator)
     for_new.check()
     made_meanwhile.check()
-    made_by_new = Holdings(site, operator, provider)
+    made_by_new = hand_out()
     take_turns(site, User(site, operator), old, new)
+    revoke_during_a_visit(site, operator, old, new)
     assert old.workers.output.count("Booting worker") == 1
 
     # Going back: the old code starts afresh on the new tables.
@@ -66,6 +77,17 @@ def test_nothing_is_lost_and_both_versions_serve(versions, provider):
     old.manage("check")
     browse_admin(operator)
     made_by_new.check()
+
+
+@pytest.mark.parametrize("release", list(RELEASES)[1:])  # 0.1 had neither filters nor assertions.
+def test_what_one_version_revokes_is_revoked_for_both(versions):
+    old, new = versions
+    site, operator = open_site(old)
+    new.manage("migrate")
+    new.start()
+    for way_out in WAYS_OUT:
+        revoke_across(site, operator, way_out, by=old, seen_by=new)
+        revoke_across(site, operator, way_out, by=new, seen_by=old)
 
 
 def take_turns(site, user, old, new):

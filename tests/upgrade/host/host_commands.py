@@ -1,19 +1,20 @@
-"""Runs a management command for each line of input, which saves starting Django for each."""
+"""Calls a function of host_code.py for each line of input, which saves starting Django for each."""
 
 import json
 import sys
 import traceback
-from io import StringIO
+from importlib import import_module
 
 import django
-from django.core.management import call_command
 
 django.setup()
+host_code = import_module("host_code")
 answers, sys.stdout = sys.stdout, sys.stderr
 for line in sys.stdin:
-    output, failure = StringIO(), None
+    name, args, kwargs = json.loads(line)
+    result = failure = None
     try:
-        call_command(*json.loads(line), stdout=output)
+        result = getattr(host_code, name)(*args, **kwargs)
     except Exception:
         failure = traceback.format_exc()
-    print(json.dumps([output.getvalue(), failure]), file=answers, flush=True)
+    print(json.dumps([result, failure]), file=answers, flush=True)

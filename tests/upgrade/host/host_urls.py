@@ -13,6 +13,14 @@ def echo(request):
     return JsonResponse({"user": request.user.get_username()})
 
 
+def access(request, **params):
+    names = ("scopes", "resource", "context", "params")
+    seen = {name: getattr(request.auth, name, None) for name in names}
+    return JsonResponse(
+        seen | {"scopes": sorted(seen["scopes"])}, json_dumps_params={"default": dict}
+    )
+
+
 def upstream(request):
     return JsonResponse({"token": get_valid_token(request.auth).bearer_token})
 
@@ -24,6 +32,9 @@ def sources(request):
 
 urlpatterns = [
     path("mcp/echo", protect(echo)),
+    path("mcp/access", protect(access)),
+    path("teams/<team>/mcp", protect(access)),
+    path("members/echo", protect(echo)),
     path("linked/token", protect(upstream)),
     path("sources", sources),
     path("accounts/login/", LoginView.as_view(template_name="admin/login.html")),
