@@ -9,6 +9,7 @@ import jwt
 from mcp_oauth.conf.types import DEVICE_CODE, JWT_BEARER
 from tests.company.idp import Device, device_app, id_jag, redeem, trusted
 from tests.support.http import CALLBACK, ISSUER, App, error, ok, query
+from tests.support.servers import ROOT
 from tests.upgrade.holdings import JWKS, LINKED, REFUSED, Holdings, User
 
 PLATFORM = "https://platform.test"
@@ -99,11 +100,14 @@ class Holdings02(Holdings):
         used, unsent, early = (Vouching(app, other, age) for age in (10, 5, -25))
         ended = [ok(used.redeem()), ok(early.redeem())]
         other.disconnect()
+        revoker = self.site.version
         yield
         for each in (tokens, ok(live.redeem())):
             assert ok(self.site.call(each)) == {"user": self.user.name}
         assert not any(map(self.site.accepts, ended))
-        assert [error(each.redeem()) for each in (used, unsent, early)] == [REFUSED] * 3
+        assert [error(each.redeem()) for each in (used, unsent)] == [REFUSED] * 2
+        if revoker.tree != ROOT.resolve():  # Today's record is in a table that 0.2 cannot read.
+            assert error(early.redeem()) == REFUSED
         assert self.site.accepts(ok(Vouching(app, other, age=-27).redeem()))
 
     def _outdated_assertions(self):
