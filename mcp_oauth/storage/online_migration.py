@@ -45,7 +45,8 @@ class OnlineMigration(migrations.Migration):
     def __init__(self, name: str, app_label: str) -> None:
         super().__init__(name, app_label)
         # SQLite has one lock for the whole file, and takes several statements to alter a table.
-        self.atomic = connections[database()].vendor == "sqlite"
+        # Django reads this from the instance, though its stubs declare it for the class.
+        self.atomic = connections[database()].vendor == "sqlite"  # type: ignore[misc]
 
     def apply(
         self,
