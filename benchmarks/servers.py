@@ -12,7 +12,9 @@ from oauth2_provider import models as dot
 
 from mcp_oauth.conf import get_config
 from mcp_oauth.models import Client
+from mcp_oauth.models.permit import Permit
 from mcp_oauth.storage.encryption import new_secret
+from mcp_oauth.tokens.authorization import Authorization
 from mcp_oauth.tokens.grants import authorization_code
 
 Form = dict[str, str]
@@ -54,9 +56,8 @@ def _secret_form(client: Any, secret: str) -> Form:
 
 def _connect_ours() -> tuple[str, Form]:
     client = Client.objects.get_or_create(client_id="public", auth_method="none")[0]
-    asked = authorization_code.Authorization(
-        client, "", get_config().resources[0], ["mcp"], _CHALLENGE
-    )
+    resource = get_config().resources[0]
+    asked = Authorization(client, resource, Permit(resource.url, ["mcp"]), "", _CHALLENGE)
     code = authorization_code.issue_code(asked, user())
     issued = authorization_code.redeem_code(client, code, _VERIFIER, None, None)
     return issued.access.value, _refresh_form(client, issued.refresh_token)

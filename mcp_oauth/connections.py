@@ -29,6 +29,7 @@ def revoke_connections(
     `client` may be a client id, and `resource` a pattern. `context` need only be a part of theirs.
     Sign-ins that are under way end too, and are not counted.
     """
+    client = client.client_id if isinstance(client, Client) else client
     given = [each for each in (user, client, resource, context) if each is not _ANY]
     if not given or any(each in (None, "", {}) for each in given):
         raise ValueError("Give a user, client, resource or context, and none that is empty.")
@@ -36,7 +37,7 @@ def revoke_connections(
     if user is not _ANY:
         ending.user_id = _key_of(user)
     if client is not _ANY:
-        ending.client_id = client if isinstance(client, str) else client.client_id
+        ending.client_id = client
     if resource is not _ANY:
         served = get_config().resource_or_pattern(resource)
         ending.resource = served.url if served else resource

@@ -66,7 +66,7 @@ def _in_words(bound: BoundField) -> str:
         picked = bound.value()
         keys = [str(each) for each in (picked if isinstance(picked, list | tuple) else [picked])]
         choices: Any = field.choices
-        labels = {str(key): label for key, label in flatten_choices(choices)}
+        labels: dict[str, object] = {str(key): label for key, label in flatten_choices(choices)}
         return ", ".join(str(labels.get(key, key)) for key in keys)
     if isinstance(value, bool):
         return str(yesno(value))

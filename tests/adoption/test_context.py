@@ -200,3 +200,21 @@ def test_broken_claims_are_an_outage(app, tokens, configure, introspect, hook):
 def test_a_form_that_cannot_be_one(site, configure, fields):
     configure(CONSENT_FORM=type("Bad", (forms.Form,), dict(fields)))
     assert "CONSENT_FORM" in run_checks(tags=["mcp_oauth"])[0].msg
+
+
+def test_a_form_may_clean_a_choice_into_something_else(site, app, user, configure):
+    class ByName(forms.Form):
+        team = forms.ModelChoiceField(Group.objects.all())
+        others = forms.ModelMultipleChoiceField(Group.objects.all())
+        region = forms.ChoiceField(choices={"Europe": {"ie": "Ireland"}})
+
+        def clean(self):
+            data = self.cleaned_data
+            return {"team": data["team"].name.lower(), "others": 1, "region": "eu-west"}
+
+    configure(CONSENT_FORM=ByName)
+    acme = user.groups.create(name="Acme")
+    code = query(answer(app, user, team=acme.pk, others=acme.pk, region="ie"))["code"]
+    family = family_of(ok(app.exchange(code)))
+    assert family.context == {"team": "acme", "others": 1, "region": "eu-west"}
+    assert family.choices == [["Team", "Acme"], ["Others", "Acme"], ["Region", "Ireland"]]

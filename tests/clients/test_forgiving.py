@@ -2,6 +2,7 @@
 
 import pytest
 from django.db import OperationalError, connection
+from django.db.models import F
 
 from mcp_oauth.doctor import local
 from mcp_oauth.models import AuditEvent, Client, Token, TokenFamily
@@ -207,3 +208,40 @@ def test_the_operator_learns_what_it_would_have_saved(
     assert "would have saved 2 connections" in overview
     (finding,) = [each for each in local.examine() if each.step == "Logouts"]
     assert finding.message.endswith(": 2.")
+
+
+def test_no_window_outlasts_a_tokens_own_expiry(app, user, configure, advance):
+    configure(REFRESH_TOKEN_SECONDS=86400, REFRESH_GRACE_SECONDS=7 * 86400)
+    old = newest = app.connect(user)
+    for _half_day in range(3):
+        advance(hours=12)
+        newest = ok(app.refresh(newest))
+    assert error(app.refresh(old)) == INVALID_GRANT
+    ok(app.refresh(newest))
+
+
+@pytest.mark.parametrize("is_lost", [True, False])
+def test_a_change_of_keys_logs_nobody_out(site, app, user, configure, advance, is_lost):
+    old, new = "o" * 40, "n" * 40
+    configure(ENCRYPTION_KEYS=[old])
+    tokens = app.connect(user)
+    first = ok(app.refresh(tokens))
+    configure(ENCRYPTION_KEYS=[new, old])
+    command("mcp_keys", "reencrypt")
+    configure(ENCRYPTION_KEYS=[new])
+    advance(seconds=600 if is_lost else 5)
+    again = ok(app.refresh(tokens))
+    assert ok(app.refresh(tokens))["refresh_token"] == again["refresh_token"]
+    latest = ok(app.refresh(again))
+    assert site.accepts(latest)
+    assert ok(app.refresh(first))["refresh_token"]  # Within the window of its twin's use.
+    advance(seconds=61)
+    assert error(app.refresh(first)) == INVALID_GRANT  # So a theft is still seen.
+    assert not site.accepts(latest)
+
+
+def test_reaping_does_not_hide_a_use_at_a_worker_of_format_1(app, tokens, lost, advance):
+    Token.objects.filter(kind="access", generation=1).update(last_used_at=F("created"))
+    advance(hours=2)
+    command("reap_tokens")
+    assert error(app.refresh(tokens)) == INVALID_GRANT

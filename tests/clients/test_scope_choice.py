@@ -137,3 +137,16 @@ def test_lifting_a_clients_limit_logs_nobody_out(app, user):
 def test_a_family_with_no_record_of_its_request(app, tokens):
     TokenFamily.objects.update(first_request=None)
     assert ok(app.refresh(tokens, scope="read write"))["scope"] == "read"
+
+
+@pytest.mark.parametrize("how", ["settings", "clients_limit"])
+def test_withdrawing_a_scope_that_was_ticked_logs_nobody_out(site, app, user, configure, how):
+    browser = site.browser(user)
+    page = browser.get(app.authorize_url(scope="read"))
+    back = browser.submit(page, allow="ticked", grant=["read", "write"])
+    tokens = ok(app.exchange(query(back)["code"]))
+    if how == "settings":
+        configure(SCOPES={"read": "Read"})
+    else:
+        Client.objects.update(allowed_scopes=["read"])
+    assert ok(app.refresh(tokens, scope="read write"))["scope"] == "read"

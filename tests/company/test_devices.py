@@ -153,7 +153,22 @@ def test_the_site_decides_too(site, user, device, configure):
     configure(CAN_AUTHORIZE=lambda: False)
     assert "does not let this user" in site.browser(user).get(device.link).text
     assert last_refusal() == "not_permitted"
+    assert error(device.poll()) == PENDING  # The link may have been opened in the wrong account.
+    configure(CAN_AUTHORIZE=None)
+    browser = site.browser(user)
+    page = browser.get(device.link)
+    configure(CAN_AUTHORIZE=lambda: False)
+    browser.submit(page, allow="1")
     assert error(device.poll()) == (400, "access_denied")
+
+
+def test_a_try_that_is_turned_away_is_no_guess(site, user, device):
+    for _colleague in range(4):
+        browser = site.browser(UserFactory())
+        assert [browser.get(WRONG).status_code for _ in range(5)] == [400] * 5
+    at_work = site.browser(user)
+    assert {at_work.get(device.link).status_code for _ in range(6)} == {429}
+    assert Site(address="192.0.2.7").browser(user).get(device.link).status_code == 200
 
 
 def test_the_sites_form_and_an_id_token(site, user, configure):

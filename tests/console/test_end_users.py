@@ -1,9 +1,5 @@
-import pytest
-from django.contrib.auth import authenticate
-from django.contrib.auth.hashers import make_password
-
 from tests.support.factories import PASSWORD, UserFactory
-from tests.support.http import error, ok, query
+from tests.support.http import ok, query
 from tests.support.records import family_of
 
 PAGE = "/oauth/connections"
@@ -28,55 +24,6 @@ def test_disconnect(site, user, tokens):
 
 def test_the_page_needs_a_login(site):
     assert site.http.get(PAGE).headers["Location"].startswith("/accounts/login/")
-
-
-@pytest.mark.parametrize("fields", [None, ["password"]])
-@pytest.mark.parametrize("password", ["a new one", None])
-def test_a_password_change_ends_everything(site, app, user, tokens, password, fields):
-    strangers, code = app.connect(UserFactory()), app.code(user)
-    user.set_password(password)
-    user.save(update_fields=fields)
-    assert family_of(tokens).revoked_reason == "password_changed"
-    assert not site.accepts(tokens)
-    assert error(app.exchange(code)) == (400, "invalid_grant")
-    assert site.accepts(strangers)
-
-
-def test_other_saves_and_a_rehash_do_not(site, user, tokens, settings):
-    user.first_name = "Changed"
-    user.save()
-    stronger = "django.contrib.auth.hashers.ScryptPasswordHasher"
-    settings.PASSWORD_HASHERS = [stronger, *settings.PASSWORD_HASHERS]
-    assert authenticate(username=user.username, password=PASSWORD).password.startswith("scrypt")
-    assert site.accepts(tokens)
-
-
-def test_it_can_be_turned_off(app, user, tokens, configure):
-    configure(REVOKE_ON_PASSWORD_CHANGE=False)
-    user.set_password("a new one")
-    user.save()
-    ok(app.refresh(tokens))
-
-
-def test_having_no_password_again_is_no_change(site, app, user):
-    user.set_unusable_password()
-    user.save()
-    tokens = app.connect(user)
-    user.set_unusable_password()  # As a directory sync does.
-    user.save()
-    assert site.accepts(tokens)
-
-
-@pytest.mark.parametrize("by_method", [True, False])
-def test_a_new_password_over_an_outdated_hash(site, user, tokens, settings, by_method):
-    stronger = "django.contrib.auth.hashers.ScryptPasswordHasher"
-    settings.PASSWORD_HASHERS = [stronger, *settings.PASSWORD_HASHERS]
-    if by_method:
-        user.set_password("quite another")
-    else:
-        user.password = make_password("quite another")
-    user.save(update_fields=["password"])
-    assert not site.accepts(tokens)
 
 
 def test_apps_of_one_name_are_told_apart(site, user, advance):

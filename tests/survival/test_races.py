@@ -2,16 +2,19 @@
 
 import subprocess
 import sys
+import time
 from collections import Counter
 from datetime import timedelta
 from functools import partial
 
 import pytest
-from django.db import connection
+from django.db import connection, connections, transaction
 from django.utils import timezone
 
+from mcp_oauth.conf.types import DEVICE_CODE
+from mcp_oauth.connections import revoke_connections
 from mcp_oauth.models import Counter as RateCounter
-from mcp_oauth.models import SigningKey, Token, TokenFamily
+from mcp_oauth.models import Revocation, SigningKey, Token, TokenFamily
 from tests.clients.keys import KEY, assertion
 from tests.company.idp import Device, device_app, id_jag, redeem, trusted
 from tests.support.http import ok
@@ -176,3 +179,38 @@ def test_devices_and_assertions(serve, user):
         grants = at_once(*[partial(redeem, app, id_jag(app, user, aud=site.url))] * 8)
         assert len({ok(site.call(ok(each)))["family_id"] for each in grants}) == 1
     assert TokenFamily.objects.count() == 2 * ROUNDS
+
+
+def test_every_beginning_against_a_revoking_transaction(serve, user):
+    """As under ATOMIC_REQUESTS: the requests arrive while the revocation has not committed."""
+    site = serve(DEVICE_FLOW=True, TRUSTED_ISSUERS={"corp": trusted()})
+    app = site.app(grant_types=["authorization_code", DEVICE_CODE])
+
+    def change_password():
+        user.set_password("another")
+        user.save()
+
+    def revoke_slowly(revoke):
+        with transaction.atomic():
+            revoke()
+            time.sleep(0.1)
+        connections.close_all()
+
+    for _ in range(rounds(1, 30)):
+        for revoke in (
+            change_password,
+            partial(revoke_connections, user=user),
+            partial(revoke_connections, client=app.client_id),
+            partial(revoke_connections, resource=f"{site.url}/mcp"),
+        ):
+            device = Device(app)
+            device.answer(user)
+            vouched = id_jag(app, user, aud=site.url, iat=int(time.time()) - 1)
+            calls = [partial(app.exchange, app.code(user)), device.poll]
+            calls += [partial(app.refresh, app.connect(user)), *[partial(redeem, app, vouched)] * 2]
+            for model in (Revocation, RateCounter):  # Or the last round would refuse the assertion.
+                model.objects.all().delete()
+            _, *answers = at_once(partial(revoke_slowly, revoke), *calls)
+            assert statuses(answers).keys() <= {200, 400}
+            assert not any(site.accepts(a.json()) for a in answers if a.status_code == 200)
+            assert not TokenFamily.objects.live().exists()

@@ -60,7 +60,8 @@ def redeem_assertion(
         scope=" ".join(granted),
     )
     access = minting.access_token(family, granted, family.created)
-    _store(client, family, access, assertion)
+    mark_authorized(client)
+    _store(family, access, assertion, since=_issued_by(assertion, user))
     return minting.Issued(access, more={"resource": resource.url})
 
 
@@ -114,13 +115,12 @@ def _user(assertion: Assertion) -> User:
     return user
 
 
-def _store(client: Client, new: TokenFamily, access: minting.Minted, assertion: Assertion) -> None:
+def _store(new: TokenFamily, access: minting.Minted, assertion: Assertion, since: datetime) -> None:
     """Add the token to the connection that is already there, or else begin `new`."""
     alike = TokenFamily.objects.filter(
-        grant=_GRANT, name=new.name, client=client, user=new.user, resource=new.resource
+        grant=_GRANT, name=new.name, client=new.client, user=new.user, resource=new.resource
     )
-    mark_authorized(client)
-    start = Start(new, [access.row], since=_issued_by(assertion, new), joins=alike)
+    start = Start(new, [access.row], since, joins=alike)
     facts = (assertion.issued_at, assertion.fingerprint, assertion.issuer.is_workload)
     with atomic():
         if not begin_families([start]) or earlier_releases.have_ended(new, *facts):
@@ -128,7 +128,7 @@ def _store(client: Client, new: TokenFamily, access: minting.Minted, assertion: 
         audit.record_repeatable(start.family, audit.Kind.ISSUE, str(_GRANT), assertion.issuer.name)
 
 
-def _issued_by(assertion: Assertion, family: TokenFamily) -> datetime:
+def _issued_by(assertion: Assertion, user: User) -> datetime:
     """The moment by which it had been issued, on our clock.
 
     It may be sent again while it lasts, but must not undo a revocation. `iat` has whole seconds
@@ -137,11 +137,17 @@ def _issued_by(assertion: Assertion, family: TokenFamily) -> datetime:
     now, issuer, issued_at = endings.now(), assertion.issuer.name, assertion.issued_at
     by_its_claim = datetime.fromtimestamp(issued_at + 1, now.tzinfo)
     if now < by_its_claim:
-        sighting = SeenAssertion(assertion.fingerprint, family.user_id, issuer, issued_at, now)
+        sighting = SeenAssertion(
+            fingerprint=assertion.fingerprint,
+            user=user,
+            issuer=issuer,
+            issued_at=issued_at,
+            seen_at=now,
+        )
         SeenAssertion.objects.bulk_create([sighting], ignore_conflicts=True)
     proof = SeenAssertion.objects.filter(
         Q(fingerprint=assertion.fingerprint) | Q(issued_at__gt=issued_at),
-        user=family.user_id,
+        user=user,
         issuer=issuer,
     )
     first_seen: datetime | None = proof.aggregate(first=Min("seen_at"))["first"]
