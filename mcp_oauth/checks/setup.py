@@ -12,9 +12,10 @@ from django.template import TemplateDoesNotExist, loader
 from django.urls import NoReverseMatch, get_script_prefix, is_valid_path, reverse
 
 from mcp_oauth import conf
-from mcp_oauth.clients import documents, public_keys
+from mcp_oauth.clients import documents
 from mcp_oauth.conf.parsing import DAY
 from mcp_oauth.host import hooks
+from mcp_oauth.keys import public_keys
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.strings import uris
 

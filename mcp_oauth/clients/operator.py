@@ -11,9 +11,10 @@ from django.contrib.auth import get_user_model
 from django.core.exceptions import ValidationError
 from django.utils.translation import gettext as _
 
-from mcp_oauth.clients import public_keys, redirects
+from mcp_oauth.clients import redirects
 from mcp_oauth.clients.registration import store_new
 from mcp_oauth.conf import get_config
+from mcp_oauth.keys import public_keys
 from mcp_oauth.models import Client, atomic
 from mcp_oauth.models.base import primary_users
 from mcp_oauth.storage import audit

@@ -1,7 +1,7 @@
 """CONSENT_FORM: the site's own questions on the consent page."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from django.core.exceptions import ValidationError
@@ -66,7 +66,8 @@ def _in_words(bound: BoundField) -> str:
         picked = bound.value()
         keys = [str(each) for each in (picked if isinstance(picked, list | tuple) else [picked])]
         choices: Any = field.choices
-        labels: dict[str, object] = {str(key): label for key, label in flatten_choices(choices)}
+        pairs: Iterable[tuple[object, object]] = flatten_choices(choices)
+        labels = {str(key): label for key, label in pairs}
         return ", ".join(str(labels.get(key, key)) for key in keys)
     if isinstance(value, bool):
         return str(yesno(value))

@@ -10,6 +10,7 @@ from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.strings import uris
 from mcp_oauth.strings.secrecy import quoted_url
 from mcp_oauth.tokens.authorization import Authorization
+from mcp_oauth.tokens.openid import may_have_id_tokens
 
 
 def resource_in(params: Params) -> Resource:
@@ -29,8 +30,7 @@ def asked_in(
     chosen = scopes.choose(params.scopes(), resource, client)
     by_origin = uris.is_origin_of(params.resource() or "", resource.url)
     first = FirstRequest(chosen, scopes.allowed(resource, client), by_origin)
-    # An ID token's audience is the client's id, so that must not be a resource's URL.
-    if get_config().resource(client.client_id) is None:
+    if may_have_id_tokens(client.client_id):
         chosen = scopes.with_identity(chosen, params.scopes())
     permit = Permit(resource.url, chosen, first_request=first)
     return Authorization(client, resource, permit, redirect_uri, challenge)

@@ -25,6 +25,7 @@ from mcp_oauth.strings import uris
 from mcp_oauth.strings.secrecy import conceals, quoted_url
 from mcp_oauth.tokens import minting, verification
 from mcp_oauth.tokens.access import Access
+from mcp_oauth.tokens.claims import seconds_between
 from mcp_oauth.tokens.revocation import revoke_family
 
 
@@ -200,7 +201,7 @@ def _handing_over(fresh: minting.Minted | None) -> dict[str, str]:
         return {}
     return {
         "X-New-Access-Token": fresh.value,
-        "X-New-Token-Expires-In": str(minting.seconds_between(timezone.now(), fresh.expires)),
+        "X-New-Token-Expires-In": str(seconds_between(timezone.now(), fresh.expires)),
         "Cache-Control": "no-store",
     }
 

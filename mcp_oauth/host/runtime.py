@@ -94,7 +94,7 @@ def in_background(work: Callable[..., T], *args: Any, must_finish: bool = False)
     def report() -> None:
         try:
             future.set_result(run())
-        except Exception as error:
+        except BaseException as error:  # Or whoever waits for it would wait for ever.
             future.set_exception(error)
 
     Thread(target=report, daemon=not must_finish).start()

@@ -14,6 +14,7 @@ from oauth2_provider.models import AbstractApplication, ClientSecretField
 
 from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.conf.types import JWT_BEARER
+from mcp_oauth.models import policy
 from mcp_oauth.models.base import ExactCharField, OwnFieldsOnly
 from mcp_oauth.models.deletion import withdraw_client_credentials
 from mcp_oauth.models.orm import PrimaryQuerySet
@@ -196,7 +197,7 @@ class Client(OwnFieldsOnly, AbstractApplication):
 
     @property
     def access_lifetime(self) -> timedelta:
-        return timedelta(seconds=self.access_token_seconds or get_config().access_token_seconds)
+        return policy.access_lifetime(self.access_token_seconds)
 
     @property
     def family_lifetime(self) -> timedelta | None:
@@ -205,23 +206,15 @@ class Client(OwnFieldsOnly, AbstractApplication):
 
     @property
     def is_forgiven(self) -> bool:
-        return self._reuse == self.RefreshReuse.FORGIVING
+        return policy.is_forgiven(self.refresh_reuse)
 
     @property
     def grace(self) -> timedelta:
-        return self.grace_under(self._reuse)
+        return self.grace_under(policy.refresh_reuse(self.refresh_reuse))
 
     def grace_under(self, reuse: str) -> timedelta:
         own = self.refresh_grace_seconds
         return timedelta(seconds=get_config().grace_seconds_under(reuse) if own is None else own)
-
-    @property
-    def _reuse(self) -> str:
-        return self.refresh_reuse or get_config().refresh_reuse
-
-    @property
-    def slides(self) -> bool:
-        return get_config().sliding_expiry if self.sliding_expiry is None else self.sliding_expiry
 
     def is_bound_to(self, resource: Resource) -> bool:
         """Whether the operator named this resource, or its pattern, for the client."""

@@ -205,7 +205,7 @@ class Reason(Enum):
     )
     CODE_REPLAYED = "invalid_grant", "An authorization code was used twice.", _SIGN_IN_AGAIN
     CONSENT_WITHDRAWN = (
-        "invalid_grant",
+        "access_denied",
         "The access was revoked while the sign-in was under way.",
         _SIGN_IN_AGAIN,
     )

@@ -36,7 +36,7 @@ def begin_families(starts: Sequence[Start]) -> list[Start]:
     with atomic(savepoint=False):
         users = {each.user_id for each in families} - {None}
         locks.hold_for_beginning(users, spread_by=families[0].pk)
-        standing = _not_ended(starts)
+        standing = not_ended(starts)
         for start in standing:
             start.family.expires_at = _last_expiry(start)
         if new := [start.family for start in standing if not _join(start)]:
@@ -53,7 +53,7 @@ def begin_now(token: Token) -> None:
         audit.record_for(token.family, audit.Kind.ISSUE, str(token.family.grant))
 
 
-def _not_ended(starts: Sequence[Start]) -> list[Start]:
+def not_ended(starts: Sequence[Start]) -> list[Start]:
     earliest = min((each.since for each in starts if each.since), default=None)
     if earliest is None:
         return list(starts)

@@ -2,6 +2,7 @@
 
 import json
 import math
+from datetime import datetime
 from typing import Any
 
 from django.core.serializers.json import DjangoJSONEncoder
@@ -21,6 +22,10 @@ _OURS = frozenset(
 )
 
 
+def seconds_between(start: datetime, end: datetime) -> int:
+    return math.ceil((end - start).total_seconds())
+
+
 def claims_of(row: Token) -> dict[str, Any]:
     """RFC 9068 §2.2."""
     resource = get_config().resource(row.family.resource)
@@ -34,9 +39,7 @@ def claims_of(row: Token) -> dict[str, Any]:
         "iat": int(row.created.timestamp()),
     }
     if row.expires:
-        claims["exp"] = int(row.created.timestamp()) + math.ceil(
-            (row.expires - row.created).total_seconds()
-        )
+        claims["exp"] = int(row.created.timestamp()) + seconds_between(row.created, row.expires)
     if row.family.tsid:
         claims["tsid"] = str(row.family.tsid)
     return _extra_claims(row, resource) | claims

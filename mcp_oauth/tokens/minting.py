@@ -1,6 +1,5 @@
 """Making tokens. Nothing here stores them."""
 
-import math
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any
@@ -10,7 +9,7 @@ from mcp_oauth.keys import signing
 from mcp_oauth.models import Token, TokenFamily
 from mcp_oauth.storage.encryption import digest, new_secret
 from mcp_oauth.strings.secrecy import Secret
-from mcp_oauth.tokens.claims import claims_of
+from mcp_oauth.tokens.claims import claims_of, seconds_between
 
 
 @dataclass(frozen=True)
@@ -41,10 +40,6 @@ class Issued:
             **self.more,
         }
         return {**body, "refresh_token": self.refresh_token} if self.refresh_token else body
-
-
-def seconds_between(start: datetime, end: datetime) -> int:
-    return math.ceil((end - start).total_seconds())
 
 
 def within_family_life(family: TokenFamily, expires: datetime) -> datetime:

@@ -15,7 +15,7 @@ from mcp_oauth.permissions import scopes
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage.encryption import digest
-from mcp_oauth.tokens import minting
+from mcp_oauth.tokens import locks, minting
 from mcp_oauth.tokens.eligibility import ENDINGS, grantable_scopes
 from mcp_oauth.tokens.verification import USE_RESOLUTION, TokenRecord
 
@@ -71,6 +71,7 @@ def _successor(token: TokenRecord, row: Token, jti: str) -> minting.Minted | Non
         row.slid_from = token.id
         minted = minting.as_jwt(row, signing.signer(), jti)
         with atomic():
+            locks.before_adding_tokens(family.user_id)
             locked = TokenFamily.objects.filter(pk=family.pk).lock()
             if locked and _unless_ended(token).exists() and not successors.exists():
                 insert(row)

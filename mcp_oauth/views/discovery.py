@@ -2,13 +2,13 @@
 
 from django.http import HttpRequest, HttpResponse, JsonResponse
 
-from mcp_oauth.clients.public_keys import ALGORITHMS
 from mcp_oauth.conf import Config, get_config
 from mcp_oauth.conf.types import ID_TOKEN_ALGORITHM
 from mcp_oauth.http.endpoint import endpoint
 from mcp_oauth.http.peer import host_of
 from mcp_oauth.issuers.assertions import ID_JAG_PROFILE
 from mcp_oauth.keys import signing
+from mcp_oauth.keys.public_keys import ALGORITHMS
 from mcp_oauth.models import Client
 from mcp_oauth.permissions import scopes
 from mcp_oauth.tokens.openid import CLAIMS_BY_SCOPE

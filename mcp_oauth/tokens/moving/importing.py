@@ -11,8 +11,7 @@ from mcp_oauth.models.imported import ENDED_IN_DOT, ROTATED_IN_DOT, has_lapsed, 
 from mcp_oauth.permissions import scopes
 from mcp_oauth.storage import audit
 from mcp_oauth.tokens import locks
-from mcp_oauth.tokens.beginning import Start, begin_families
-from mcp_oauth.tokens.endings import Endings
+from mcp_oauth.tokens.beginning import Start, begin_families, not_ended
 from mcp_oauth.tokens.moving import dot
 from mcp_oauth.tokens.moving.copies import Copy, copy_of
 from mcp_oauth.tokens.moving.history import Admit, History
@@ -90,7 +89,8 @@ class Import:
                 self.skipped[Skip.MOVED_ON] += 1
 
     def _store(self, copies: list[Copy]) -> None:
-        begun = _would_begin(copies) if self.plan.is_dry_run else self._begin(copies)
+        starts = [each.start for each in copies]
+        begun = not_ended(starts) if self.plan.is_dry_run else self._begin(copies)
         self.skipped += Counter({Skip.ENDED_HERE: len(copies) - len(begun)})
         self.connections += len(begun)
         self.tokens.update(token.kind for each in begun for token in each.tokens)
@@ -132,12 +132,6 @@ def end_what_dot_ended(
         for family_id in copies.values_list("pk", flat=True):
             ended += plan.is_dry_run or _end(family_id, ENDED_IN_DOT)
     return ended
-
-
-def _would_begin(copies: list[Copy]) -> list[Start]:
-    starts = [(each.start, each.start.since) for each in copies if each.start.since]
-    endings = Endings([start.family for start, _ in starts], min(since for _, since in starts))
-    return [start for start, since in starts if not endings.have_ended(start.family, since)]
 
 
 def _end(family_id: UUID, reason: str) -> bool:
