@@ -11,7 +11,7 @@ from django.utils import timezone
 from mcp_oauth.conf import get_config
 from mcp_oauth.conf.types import ALGORITHMS, ID_TOKEN_ALGORITHM
 from mcp_oauth.keys import signing
-from mcp_oauth.models import SigningKey, Token, UpstreamSession, atomic
+from mcp_oauth.models import SigningKey, Token, UpstreamLogin, UpstreamSession, atomic
 from mcp_oauth.models.base import in_batches
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
@@ -114,6 +114,7 @@ def reencrypt() -> tuple[int, list[str]]:
     encrypted: dict[str, QuerySet[Any]] = {
         "encrypted_private_key": SigningKey.objects.published().generated(),
         "encrypted_tokens": UpstreamSession.objects.all(),
+        "encrypted_request": UpstreamLogin.objects.filter(expires__gt=timezone.now()),
     }
     for column, rows in encrypted.items():
         for row in in_batches(rows):

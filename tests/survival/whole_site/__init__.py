@@ -4,5 +4,4 @@ model.py       who must and who must not have access; it knows nothing of the ap
 deployment.py  the site, and what its operator and users do to it
 ways_in.py     what each kind of client sends
 world.py       does each step to both the site and the model, and compares them
-faults.py      where the site is known to break the model's rules
 """

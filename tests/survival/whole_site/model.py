@@ -258,6 +258,12 @@ class Model:
 
     # What ends nothing
 
+    def dropped_a_key(self):
+        """The docs ask for a wait, since a user code's digest cannot follow to a new key."""
+        for each in self.tickets:
+            if each.stage == Stage.UNAPPROVED:
+                each.stands = all_of(each.stands, None)
+
     def suspend(self, name, is_suspended):
         (self.suspended.add if is_suspended else self.suspended.discard)(name)
 

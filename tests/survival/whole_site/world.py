@@ -21,7 +21,6 @@ from tests.survival.whole_site.deployment import (
     SERVICE,
     Deployment,
 )
-from tests.survival.whole_site.faults import KNOWN_FAULTS
 from tests.survival.whole_site.model import (
     ACME,
     CONSENTED,
@@ -70,14 +69,7 @@ def step(method):
     @functools.wraps(method)
     def later(self, *args, **kwargs):
         self.wait(TICK)
-        faults = [each for each in self.known_faults if method.__name__ in each.steps]
-        everything = self.model.tickets + self.model.connections
-        standing = [each for each in everything if each.stands and each not in args]
-        result = method(self, *args, **kwargs)
-        for each in standing:
-            if any(fault.hits(each) for fault in faults):
-                each.stands = None
-        return result
+        return method(self, *args, **kwargs)
 
     return later
 
@@ -86,7 +78,6 @@ class World:
     def __init__(self, site, provider):
         self.model, self.deployment = Model(), Deployment(site, provider)
         self.disagreements, self._clock = [], None
-        self.known_faults = KNOWN_FAULTS
 
     @contextmanager
     def running(self):
@@ -236,7 +227,10 @@ class World:
         terms, held = connection.terms, connection.held
         if terms.client and self._is_live(connection) and "lost_at" not in held:
             token = held.get("refresh_token", held["access_token"])
-            if terms.way not in REFRESHABLE or self.model.may_refresh(connection):
+            if terms.way not in REFRESHABLE:  # An access token goes alone.
+                ok(self.deployment.app(terms.client).revoke(token))
+                connection.stands = False
+            elif self.model.may_refresh(connection):
                 ok(self.deployment.app(terms.client).revoke(token))
                 self.model.end_one(connection)
 
@@ -331,6 +325,7 @@ class World:
     @step
     def change_encryption_key(self):
         self.deployment.change_encryption_key()
+        self.model.dropped_a_key()
 
     @step
     def respell_resources(self):
