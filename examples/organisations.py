@@ -19,7 +19,7 @@ class ChooseOrganisation(forms.Form):
 def can_authorize(*, user: User, context: dict[str, Any], params: dict[str, str]) -> bool:
     """Asked again at each refresh, so someone who has left is refused then."""
     chosen = user.groups.filter(pk=context.get("organisation", 0))
-    return (chosen.filter(name=params["tenant"]) if params else chosen).exists()
+    return any(not params or each.name == params["tenant"] for each in chosen)
 
 
 def add_two() -> None:

@@ -20,7 +20,7 @@ _STOPS_CLIENTS = [f"mcp_oauth.W{n:03}" for n in (1, 3, 11, 12, 14, 15, 16, 18, 2
 _MAY_STOP_CLIENTS = ("mcp_oauth.W013", "mcp_oauth.W017")
 
 
-def examine() -> Iterator[Finding]:
+def examine(is_given_a_url: bool = False) -> Iterator[Finding]:
     for check in run_checks(tags=["mcp_oauth"]):
         if check.id in _STOPS_CLIENTS and not check.is_silenced():
             yield Finding("FAIL", "Settings", check.msg, check.hint or "")
@@ -53,7 +53,7 @@ def examine() -> Iterator[Finding]:
         remedy = 'Set REFRESH_REUSE to "forgiving", for the site or on a client\'s page.'
         yield Finding("warn", "Logouts", message, remedy)
 
-    for pattern in get_config().patterns:
+    for pattern in () if is_given_a_url else get_config().patterns:
         remedy = "Run `mcp_doctor URL` with one customer's URL."
         yield Finding("warn", "Patterns", f"{pattern.url} is not walked by default.", remedy)
 

@@ -197,7 +197,11 @@ class Reason(Enum):
         "The grant type is not served.",
         _CLIENTS_FAULT,
     )
-    UNKNOWN_CODE = ("invalid_grant", "The authorization code is not known.", _SIGN_IN_AGAIN)
+    UNKNOWN_CODE = (
+        "invalid_grant",
+        "The authorization code is not known, or a revocation has discarded it.",
+        _SIGN_IN_AGAIN,
+    )
     CODE_EXPIRED = (
         "invalid_grant",
         "The authorization code has expired.",
@@ -372,8 +376,8 @@ class Reason(Enum):
     WRONG_AUDIENCE = (
         "invalid_token",
         "The token is for another resource.",
-        "A client that names no resource gets the first of RESOURCES, so put this one first. If "
-        "the server has a new URL, run `manage.py mcp_move_resource`.",
+        "A client that names no resource gets the first literal URL in RESOURCES, so put this one "
+        "first if it is one. If the server has a new URL, run `manage.py mcp_move_resource`.",
     )
     INSUFFICIENT_SCOPE = (
         "insufficient_scope",

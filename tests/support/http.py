@@ -177,7 +177,8 @@ class _Forms(HTMLParser):
         if tag == "form":
             self.forms.append((attrs.get("action"), {}))
         elif tag == "input" and (attrs.get("type") == "hidden" or "checked" in attrs):
-            self.forms[-1][1].setdefault(attrs["name"], []).append(attrs.get("value") or "")
+            value = attrs.get("value", "on" if "checked" in attrs else "")
+            self.forms[-1][1].setdefault(attrs["name"], []).append(value or "")
 
 
 def given(values):

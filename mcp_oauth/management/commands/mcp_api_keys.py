@@ -35,6 +35,8 @@ class Command(SubcommandsCommand):
         config = get_config()
         url = options["resource"]
         resource = config.resource(url) if url else config.default_resource
+        if resource is None and not url:
+            raise CommandError("Give --resource, with one customer's URL.")
         if resource is None:
             raise CommandError(f"{url!r} is not one of RESOURCES, or of a pattern's URLs.")
         if days is not None and not 0 < days <= 36500:

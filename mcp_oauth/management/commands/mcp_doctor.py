@@ -18,7 +18,7 @@ class Command(BaseCommand):
     def handle(self, *args: Any, url: str | None, ca_bundle: str | None, **options: Any) -> None:
         if ca_bundle and not Path(ca_bundle).exists():
             raise CommandError(f"There is no file {ca_bundle!r}.")
-        failures = self._report("This installation", list(local.examine()))
+        failures = self._report("This installation", list(local.examine(bool(url))))
         for each in [url] if url else [resource.url for resource in get_config().literals]:
             failures += self._report(each, list(remote.Walk(each, ca_bundle).run()))
         if failures:
