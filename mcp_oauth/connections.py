@@ -8,6 +8,7 @@ from django.db.models import Model
 
 from mcp_oauth.conf import get_config
 from mcp_oauth.models import Client, Ending, Revocation
+from mcp_oauth.models.users import key_of
 from mcp_oauth.permissions.context import as_context
 from mcp_oauth.tokens.revocation import revoke_matching
 
@@ -51,7 +52,8 @@ def revoke_connections(
 
 def _key_of(user: Any) -> Any:
     """Never None, which would stand for everybody."""
-    model, key = get_user_model(), getattr(user, "pk", user)
-    if key is None or (isinstance(user, Model) and not isinstance(user, model)):
+    is_user = isinstance(user, get_user_model())
+    key = key_of(user) if is_user else getattr(user, "pk", user)
+    if key is None or (isinstance(user, Model) and not is_user):
         raise ValueError("Give a saved user, or the key of one.")
-    return model._meta.pk.get_prep_value(key)
+    return key

@@ -210,7 +210,9 @@ class ClientForm(ModelForm):
         # Forms strip text and reorder boxes, which is no edit.
         for name, value in self.cleaned_data.items():
             own = getattr(self.stored, name)
-            is_respaced = isinstance(value, str) and value.split() == own.split()
+            is_respaced = (
+                isinstance(value, str) and isinstance(own, str) and value.split() == own.split()
+            )
             if is_respaced or name not in self.changed_data:
                 self.cleaned_data[name] = own
 

@@ -133,6 +133,11 @@ class TokenFamily(models.Model):
         return self.scope.split()
 
     @property
+    def issuer(self) -> str:
+        """The name of the trusted issuer who vouched for the user, if one did."""
+        return self.name if self.grant == self.Grant.IDENTITY_ASSERTION else ""
+
+    @property
     def permit(self) -> Permit:
         return Permit.from_columns(self.resource, self.scope, self.context, self.first_request)
 

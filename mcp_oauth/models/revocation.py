@@ -13,6 +13,7 @@ from mcp_oauth.models.base import ExactCharField
 from mcp_oauth.models.deletion import CascadeUnread
 from mcp_oauth.models.orm import PrimaryQuerySet
 
+ANY_ISSUER = "*"
 LONGEST_UNDER_WAY = timedelta(days=2)  # More than an assertion or a visit to a provider lasts.
 
 
@@ -38,7 +39,8 @@ class Revocation(models.Model):
     client_id = ExactCharField(max_length=255, blank=True)  # By value: it outlives the client.
     resource = ExactCharField(max_length=255, blank=True)  # A URL or a pattern.
     context = models.JSONField(null=True)
-    issuer = ExactCharField(max_length=100, blank=True)  # Then it names that one's assertions.
+    # A trusted issuer's name, or ANY_ISSUER. Then it names assertions alone.
+    issuer = ExactCharField(max_length=100, blank=True)
     reason = models.CharField(max_length=40)
     at = models.DateTimeField(db_index=True)
 

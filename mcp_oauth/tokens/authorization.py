@@ -61,7 +61,7 @@ def store_consent(code_digest: str, allowed: Authorization, user: User, tsid: UU
     )
     given_at = allowed.permit.given_at
     with atomic():
-        locks.hold_user(user.pk)
+        locks.hold_user(code.user_id)
         # The session was checked a moment ago, and a new password may have ended it since.
         if passwords.has_changed_since_read(user):
             raise Refusal(Reason.CONSENT_WITHDRAWN, "The user's password changed.")

@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
+from django.db.models import Value
+from django.db.models.functions import Greatest
+
 from mcp_oauth.models import Token, TokenFamily, atomic
 from mcp_oauth.models.family import FamilyQuerySet
 from mcp_oauth.models.orm import insert
@@ -36,10 +39,16 @@ def begin_families(starts: Sequence[Start]) -> list[Start]:
     with atomic(savepoint=False):
         users = {each.user_id for each in families} - {None}
         locks.hold_for_beginning(users, spread_by=families[0].pk)
-        standing = not_ended(starts)
+        # Before the endings are read, since revoking one of these records an ending.
+        joined = {start.family.pk: _lock_family_to_join(start) for start in starts}
+        standing, new = not_ended(starts), []
         for start in standing:
             start.family.expires_at = _last_expiry(start)
-        if new := [start.family for start in standing if not _join(start)]:
+            if family := joined[start.family.pk]:
+                _join(start, family)
+            else:
+                new.append(start.family)
+        if new:
             insert(*new)
         if tokens := [token for start in standing for token in start.tokens]:
             insert(*tokens)
@@ -70,16 +79,17 @@ def _last_expiry(start: Start) -> datetime | None:
     return max(filter(None, expiries), default=start.family.created)
 
 
-def _join(start: Start) -> bool:
+def _lock_family_to_join(start: Start) -> TokenFamily | None:
     family = None if start.joins is None else start.joins.unrevoked().first()
-    if family is None:
-        return False
-    row = TokenFamily.objects.filter(pk=family.pk)
-    if not row.lock(until=start.family.expires_at):
-        return False
+    return family if family and TokenFamily.objects.filter(pk=family.pk).lock() else None
+
+
+def _join(start: Start, family: TokenFamily) -> None:
     held = family.scopes if family.status != TokenFamily.Status.EXPIRED else []
-    row.update(scope=" ".join(dict.fromkeys([*held, *start.family.scopes])))
+    TokenFamily.objects.filter(pk=family.pk).update(
+        scope=" ".join(dict.fromkeys([*held, *start.family.scopes])),
+        expires_at=Greatest("expires_at", Value(start.family.expires_at)),
+    )
     start.family = family
     for token in start.tokens:
         token.family = family
-    return True

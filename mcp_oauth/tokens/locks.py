@@ -4,7 +4,8 @@ Always in this order: users, slots, families.
 
 - A beginning holds its user's row and one slot.
 - A revocation that names a user holds that row, and any other holds every slot. So it either
-  sees a family that began beside it, or that beginning sees it.
+  sees a family that began beside it, or that beginning sees it. Slots are never held for the
+  length of a host's transaction: the revocation is done again once that has committed.
 - Whatever adds a token to a family, or ends one, first writes to the family's row.
 """
 

@@ -19,7 +19,7 @@ from django.views.decorators.debug import sensitive_variables
 
 from mcp_oauth.conf import get_config
 from mcp_oauth.models import Ending, database
-from mcp_oauth.models.users import User
+from mcp_oauth.models.users import User, key_of
 from mcp_oauth.storage.throttle import Memo
 from mcp_oauth.strings.secrecy import conceals
 from mcp_oauth.tokens.revocation import revoke_all
@@ -95,7 +95,7 @@ def _notice_change(
         return
     if (check := _check.get()) and check.user is instance and _is_usable(instance.password):
         for encoded in (check.encoded, instance.password):
-            _REHASHED.note(str(instance.pk), encoded)
+            _REHASHED.note(str(key_of(instance)), encoded)
     if _differs_from_stored(instance, using):
         instance._mcp_oauth_password_changed = True
 
@@ -103,11 +103,11 @@ def _notice_change(
 def _differs_from_stored(user: User, using: str) -> bool:
     if not get_config().revoke_on_password_change:
         return False
-    row = get_user_model()._base_manager.using(using).filter(pk=user.pk)
+    row = get_user_model()._base_manager.using(using).filter(pk=key_of(user))
     hashes = {user.password, *row.values_list("password", flat=True)}
     if len(hashes) == 1 or not any(map(_is_usable, hashes)):
         return False
-    return _REHASHED.noted(str(user.pk), among=hashes) != hashes
+    return _REHASHED.noted(str(key_of(user)), among=hashes) != hashes
 
 
 def _is_usable(encoded: str) -> bool:

@@ -1,6 +1,7 @@
 """Deleting a client, which ends all that it has."""
 
 from mcp_oauth.models import Client, Revocation, atomic
+from mcp_oauth.models.revocation import ANY_ISSUER
 from mcp_oauth.storage import audit
 from mcp_oauth.tokens import endings
 
@@ -8,9 +9,10 @@ from mcp_oauth.tokens import endings
 def remove_client(client: Client, by: str) -> None:
     """Its tokens go with it. The event stays, to say why its users were logged out."""
     with atomic():
-        # For a client that is made anew with this id. While this one goes, its foreign keys stop
-        # any family from beginning, so no lock has to hold up every sign-in of the site.
-        endings.record(Revocation(client_id=client.client_id, reason="client_deleted"))
         detail = f"{client} was deleted by {by}."
         audit.record(audit.Kind.REVOCATION, "client_deleted", detail, client_id=client.client_id)
+        # Only an assertion could outlive the row, and reach a client that is made anew with this
+        # id. While this one goes, its foreign keys stop any family from beginning.
+        named = {"client_id": client.client_id, "issuer": ANY_ISSUER}
+        endings.record(Revocation(reason="client_deleted", **named))
         client.delete()

@@ -1,13 +1,16 @@
 """Ending tokens and families."""
 
 from collections import defaultdict
+from functools import partial
 from typing import Any
 from uuid import UUID
 
+from django.db import transaction
 from django.db.models import QuerySet
 from django.utils import timezone
 
 from mcp_oauth.conf import get_config
+from mcp_oauth.host import runtime
 from mcp_oauth.models import (
     AuthorizationCode,
     Client,
@@ -17,6 +20,7 @@ from mcp_oauth.models import (
     TokenFamily,
     UpstreamSession,
     atomic,
+    database,
 )
 from mcp_oauth.models.base import in_batches
 from mcp_oauth.models.users import User
@@ -31,7 +35,7 @@ def revoke_family(family_id: UUID, reason: str, detail: str = "") -> TokenFamily
     """End one connection. If an issuer vouched for it, end what that issuer has said so far too."""
     with atomic():
         family = _revoke(family_id, reason, detail)
-        if family and family.grant == TokenFamily.Grant.IDENTITY_ASSERTION:
+        if family and family.issuer:
             _end_assertions(family, reason)
     return family
 
@@ -50,16 +54,15 @@ def _revoke(family_id: UUID, reason: str, detail: str) -> TokenFamily | None:
 
 
 def _end_assertions(family: TokenFamily, reason: str, resource: str = "") -> None:
-    client_id = family.public_client_id if _is_bound_to_client(family) else ""
+    client_id = "" if _may_change_client(family) else family.public_client_id
     named = {"client_id": client_id, "resource": resource, "issuer": family.name}
     endings.record(Revocation(user_id=family.user_id, reason=reason, **named))
 
 
-def _is_bound_to_client(family: TokenFamily) -> bool:
+def _may_change_client(family: TokenFamily) -> bool:
     """A workload's JWT names no client, and could come back through another."""
-    issuers = get_config().trusted_issuers.values()
-    is_vouched = family.grant == TokenFamily.Grant.IDENTITY_ASSERTION
-    return not is_vouched or any(e.name == family.name and not e.is_workload for e in issuers)
+    enterprises = [e.name for e in get_config().trusted_issuers.values() if not e.is_workload]
+    return bool(family.issuer) and family.issuer not in enterprises
 
 
 def revoke_families(families: QuerySet[TokenFamily], reason: str, detail: str = "") -> int:
@@ -83,11 +86,19 @@ def revoke_matching(ending: Revocation, detail: str = "") -> int:
     """End all that it names, stored or under way, and return the number of families."""
     if not (ending.user_id is not None or ending.client_id or ending.resource or ending.context):
         raise ValueError("A revocation has to name something.")
+    # Holding every slot until the host commits would stall all sign-ins, and could deadlock.
+    is_provisional = ending.user_id is None and runtime.is_in_transaction()
+    if is_provisional:
+        transaction.on_commit(partial(_revoke_matching, ending, detail), using=database())
+    return _revoke_matching(ending, detail, is_provisional)
+
+
+def _revoke_matching(ending: Revocation, detail: str, is_provisional: bool = False) -> int:
     with atomic():
-        if ending.user_id is None:
-            locks.hold_everyone()
-        else:
+        if ending.user_id is not None:
             locks.hold_user(ending.user_id)
+        elif not is_provisional:
+            locks.hold_everyone()
         endings.record(ending)
         earlier_releases.tell_of(ending)
     # From here on nothing that is under way can begin, so each family to end is there to be found.
@@ -101,7 +112,7 @@ def revoke_matching(ending: Revocation, detail: str = "") -> int:
 def _revoke_under(ending: Revocation, family: TokenFamily, detail: str) -> bool:
     with atomic():
         is_revoked = _revoke(family.pk, ending.reason, detail) is not None
-        if is_revoked and ending.client_id and not _is_bound_to_client(family):
+        if is_revoked and ending.client_id and _may_change_client(family):
             _end_assertions(family, ending.reason, family.resource)
     return is_revoked
 

@@ -193,3 +193,11 @@ def test_a_selection_that_is_no_key(operator, tokens):
     listing = operator.get(f"{ADMIN}/tokenfamily/")
     chosen = {"action": "revoke_selected", "index": "0", "_selected_action": "x"}
     assert operator.submit(listing, **chosen).status_code == 400
+
+
+def test_keys_given_as_a_json_string_get_an_error(site, superuser):
+    client = Client.objects.create(client_id="c", redirect_uris="https://app.test/callback")
+    browser = site.browser(superuser)
+    page = browser.get(f"{ADMIN}/client/{client.pk}/change/")
+    fields = {"auth_method": "private_key_jwt", "redirect_uris": client.redirect_uris}
+    assert "Give a JWKS" in browser.submit(page, jwks='"https://app.test/jwks"', **fields).text

@@ -1,17 +1,23 @@
 """What a revocation's record reaches, and for how long. tests/survival crosses every way in."""
 
 import time
-from datetime import timedelta
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import closing, contextmanager
+from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import httpx2
 import pytest
+import time_machine
 from django.contrib.auth.models import AnonymousUser, Group
+from django.db import connection, transaction
 from django.db.models import F
 
 from mcp_oauth.connections import revoke_connections
 from mcp_oauth.models import Client, Ending, Revocation, SeenAssertion, TokenFamily, UpstreamSession
 from mcp_oauth.testing import token_for
 from mcp_oauth.tokens import revocation
+from tests.adoption import dot
 from tests.adoption.test_context import Choose
 from tests.company.idp import id_jag, redeem, trusted
 from tests.support.factories import UserFactory
@@ -19,6 +25,7 @@ from tests.support.http import ISSUER, App, error, ok, query
 from tests.support.records import command, last_refusal
 
 MCP, OTHER, REFUSED = f"{ISSUER}/mcp", f"{ISSUER}/other", (400, "invalid_grant")
+needs_row_locks = pytest.mark.skipif(connection.vendor == "sqlite", reason="It has one writer")
 
 
 @pytest.fixture
@@ -185,3 +192,59 @@ def test_nobody_is_not_everybody(site, user, tokens):
     assert [revoke_connections(client=name) for name in ("a\0", "a" * 300)] == [0, 0]
     assert site.accepts(tokens)
     assert revoke_connections(user=str(user.pk)) == 1
+
+
+def test_the_night_that_clocks_go_back(site, app, user, configure, settings):
+    settings.USE_TZ, settings.TIME_ZONE = False, "America/Chicago"
+    configure(TRUSTED_ISSUERS={"corp": trusted()})
+    with time_machine.travel(datetime(2027, 11, 7, 6, 58, tzinfo=UTC).timestamp()) as clock:
+        assertion = id_jag(app, user)
+        ok(redeem(app, assertion))
+        clock.shift(timedelta(minutes=3))
+        assert revoke_connections(user=user) == 1
+        assert error(redeem(app, assertion)) == REFUSED
+        clock.shift(timedelta(hours=1))
+        ok(redeem(app, id_jag(app, user)))
+
+
+def test_removing_a_namesake_costs_the_first_import_nothing(site, user, advance):
+    tokens = dot.issue(dot.application(), user)
+    namesake = command("mcp_clients", "setup", "--client-id=old", "--json")
+    advance(seconds=5)
+    command("mcp_clients", "remove", namesake["client_id"])
+    dot.move_in()
+    assert site.accepts(tokens)
+
+
+@contextmanager
+def uncommitted(change, request):
+    """The request arrives after the change, and the block ends the change's transaction."""
+
+    def send():
+        with closing(connection):
+            return request()
+
+    with ThreadPoolExecutor() as pool, transaction.atomic():
+        change()
+        answer = pool.submit(send)
+        wait([answer], timeout=0.5)
+        yield answer
+
+
+@needs_row_locks
+def test_an_assertion_that_races_a_disconnect(transactional_db, site, app, user, trust):
+    assertion = id_jag(app, user, iat=int(time.time()) - 5)
+    ok(redeem(app, assertion))
+    disconnect = partial(revocation.revoke_families, TokenFamily.objects.all(), Ending.USER)
+    with uncommitted(disconnect, partial(redeem, app, assertion)) as answer:
+        pass
+    assert error(answer.result()) == REFUSED
+
+
+@needs_row_locks
+def test_a_hosts_transaction_holds_up_no_sign_in(transactional_db, site, app, user):
+    close_customer = partial(revoke_connections, resource=MCP)
+    bystander = partial(app.connect, UserFactory(), resource=OTHER)
+    with uncommitted(close_customer, lambda: (bystander(), app.connect(user))) as answer:
+        other, named = answer.result(timeout=30)
+    assert (site.accepts(other, "/other/echo"), site.accepts(named)) == (True, False)

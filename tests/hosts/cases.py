@@ -2,6 +2,7 @@
 
 import re
 from datetime import date, datetime
+from uuid import uuid4
 
 import pytest
 from django.apps import apps
@@ -10,8 +11,10 @@ from django.contrib.auth.hashers import make_password
 from django.core.checks import run_checks
 from oauth2_provider.models import AccessToken
 
+from mcp_oauth.connections import revoke_connections
 from mcp_oauth.models import Client, Token
-from tests.hosts.people.models import Application, Person
+from mcp_oauth.testing import token_for
+from tests.hosts.people.models import Application, Employee, Person
 from tests.support.http import App, Site, error, ok, query
 from tests.support.records import claims_of, command, family_of
 from tests.upstream.conftest import link
@@ -112,3 +115,19 @@ def test_a_custom_admin_site(site, app, user, tokens, delete):
     }
     assert browser.submit(browser.get(f"/office/{paths[delete]}/delete/")).status_code == 302
     assert not Token.objects.exists()
+
+
+def test_endings_find_a_user_by_any_form_of_key(site, user):
+    employee = Employee.objects.create(email="child@site.test", number=7, password="old")
+    as_text = Person.objects.create(email="text@site.test", uuid=str(uuid4()), password="old")
+    bystander = token_for(user)
+    for each in (employee, as_text):
+        tokens = [token_for(Person.objects.get(email=each.email)) for _ in range(2)]
+        each.save()
+        assert site.accepts(tokens[0])
+        each.set_password("new")
+        each.save()
+        assert not site.accepts(tokens[1])
+        token_for(Person.objects.get(email=each.email))
+        assert revoke_connections(user=each) == 1
+    assert site.accepts(bystander)

@@ -21,6 +21,7 @@ from mcp_oauth.models.base import in_batches
 from mcp_oauth.resources.resolver import Resolver
 from mcp_oauth.storage import audit
 from mcp_oauth.strings.secrecy import quoted_url
+from mcp_oauth.tokens import endings
 from mcp_oauth.tokens.moving.plan import batches
 
 
@@ -77,9 +78,7 @@ class Move:
     def _copy_revocations(self) -> None:
         """The originals stay, since the old URL may be served still, or again."""
         for each in self.revocations:
-            same = {name: getattr(each, name) for name in ("at", "user_id", "client_id", "issuer")}
-            rest = {"context": each.context, "reason": each.reason}
-            Revocation.objects.get_or_create(resource=self.new.url, defaults=rest, **same)
+            endings.copy_to(each, self.new.url)
 
     def _allow(self, *, keep_old: bool) -> None:
         for pk in self.clients:

@@ -28,3 +28,9 @@ class Application(AbstractApplication):
 
 class Grant(AbstractGrant):
     pass
+
+
+class Employee(Person):
+    """A child whose `pk` is not the user's key."""
+
+    number = models.IntegerField(primary_key=True)
