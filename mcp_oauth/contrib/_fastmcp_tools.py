@@ -12,15 +12,19 @@ from fastmcp import FastMCP
 from fastmcp.exceptions import ToolError
 from fastmcp.server.dependencies import get_http_request
 from fastmcp.server.middleware import CallNext, Middleware, MiddlewareContext
-from fastmcp.server.providers.addressing import parse_hashed_backend_name
+from fastmcp.server.providers import Provider
+from fastmcp.server.transforms import Transform
+from fastmcp.tools import Tool
 
 from mcp_oauth.guard.asgi import ADMISSION
 from mcp_oauth.guard.core import Admission
+from mcp_oauth.guard.policy import OTHER_TOOLS
+from mcp_oauth.guard.tools import hashed_address
 from mcp_oauth.host import runtime
 from mcp_oauth.refusals.errors import Refusal
 
-# The servers that the present call has passed through, outermost first.
-_route = ContextVar[tuple[FastMCP[Any], ...]]("mcp_oauth_route", default=())
+# The listed names of the tool that is running.
+_running = ContextVar[frozenset[str]]("mcp_oauth_running", default=frozenset())
 
 
 def judge_tools_of(server: FastMCP[Any]) -> None:
@@ -29,45 +33,66 @@ def judge_tools_of(server: FastMCP[Any]) -> None:
             each.middleware.insert(0, _Judge(each))  # First, since another may answer a call.
 
 
-def _servers_in(provider: object) -> Iterator[FastMCP[Any]]:
+def _servers_in(provider: Provider) -> Iterator[FastMCP[Any]]:
     """With those that are mounted in it, whose calls to themselves it does not see."""
     if isinstance(provider, FastMCP):
         yield provider
+    for each in _providers_in(provider):
+        yield from _servers_in(each)
+
+
+def _providers_in(provider: Provider) -> list[Provider]:
     wrapped = (getattr(provider, name, None) for name in ("server", "_inner"))
-    for each in (*getattr(provider, "providers", ()), *wrapped):
-        if each is not None:
-            yield from _servers_in(each)
+    inner = (*getattr(provider, "providers", ()), *wrapped)
+    return [each for each in inner if isinstance(each, Provider)]
 
 
 class _Judge(Middleware):
     def __init__(self, server: FastMCP[Any]) -> None:
         self.server = server
 
+    async def on_request(self, context: MiddlewareContext[Any], call_next: CallNext) -> Any:
+        judge_tools_of(self.server)  # More may have been mounted by now.
+        return await call_next(context)
+
     async def on_call_tool(self, context: MiddlewareContext[Any], call_next: CallNext) -> Any:
-        route = _route.get()
-        if not route:
-            judge_tools_of(self.server)  # More may have been mounted by now.
-        # A call that merely enters a mounted server was judged outside, by its listed name.
-        if (admission := _admission()) and (not route or self.server in route):
-            tools = [await self._listed_name(context.message.name)]
-            if route and self.server is not route[0]:
-                tools = _under_any_namespace(tools[0], admission)
-            await _require(admission, tools)
-        entered = _route.set((*route, self.server))
+        if not (admission := _admission()):
+            return await call_next(context)
+        root = get_http_request().app.state.fastmcp_server
+        tool = await self._tool_called(context.message.name)
+        names = frozenset(each.name for each in await _as_listed_by(root, self.server, tool))
+        # A server may be mounted twice. A call that is handed on to it keeps the name it came by.
+        names = (names & _running.get()) or names
+        await _require(admission, sorted(names) or [OTHER_TOOLS])
+        entered = _running.set(names)
         try:
             return await call_next(context)
         finally:
-            _route.reset(entered)
+            _running.reset(entered)
 
-    async def _listed_name(self, name: str) -> str:
-        address = parse_hashed_backend_name(name)
-        tool = await self.server.get_tool_by_hash(*address) if address else None
-        return tool.name if tool else name
+    async def _tool_called(self, name: str) -> Tool:
+        tool = await self.server.get_tool(name)
+        if tool is None and (address := hashed_address(name)):
+            tool = await self.server.get_tool_by_hash(*address)
+        return tool or Tool(name=name, parameters={})  # A middleware may yet answer to the name.
 
 
-def _under_any_namespace(name: str, admission: Admission) -> list[str]:
-    named = admission.guard.policy.named_tools
-    return [each for each in named if each == name or each.endswith(f"_{name}")] or [name]
+async def _as_listed_by(provider: Provider, server: FastMCP[Any], tool: Tool) -> list[Tool]:
+    """A tool of `server`, once for each place where that is mounted in `provider`."""
+    if provider is server:
+        return [tool]
+    tools = []
+    for each in _providers_in(provider):
+        tools += await _as_listed_by(each, server, tool)
+    for transform in provider.transforms:
+        tools = [renamed for each in tools for renamed in await _renamed_by(transform, each)]
+    return tools
+
+
+async def _renamed_by(transform: Transform, tool: Tool) -> list[Tool]:
+    """A search, for one, lists tools of its own instead. A tool that it hides keeps its name."""
+    own = {each.name for each in await transform.list_tools([])}
+    return [each for each in await transform.list_tools([tool]) if each.name not in own] or [tool]
 
 
 def _admission() -> Admission | None:

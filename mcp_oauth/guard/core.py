@@ -162,7 +162,7 @@ class Guard:
         admission.challenges_in_results = client_policy.challenges_in_results(token.tool_challenges)
         if self.reads_body:
             admission.calls = read_calls(request)
-        needed = self.policy.needed_for_calls(admission.calls)
+        needed = self.policy.needed_for(admission.calls.tools)
         admission.access, fresh = accept(token, presented, resource, needed, self.can_set_headers)
         admission.headers |= _handing_over(fresh)
 
@@ -171,7 +171,7 @@ class Guard:
             with suppress(Refusal):  # What cannot be read is not public.
                 admission.calls = read_calls(admission.request)
         if not self.policy.is_public(admission.calls):
-            needed = self.policy.needed_for_calls(admission.calls)
+            needed = self.policy.needed_for(admission.calls.tools)
             raise self.sign_in_for(admission.resource, needed)
 
     def _is_mcp(self, request: HttpRequest, resource: Resource) -> bool:

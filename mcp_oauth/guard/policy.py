@@ -30,19 +30,12 @@ class Policy:
         if both := set(self.tools) & set(self.public_tools or ()):
             raise ImproperlyConfigured(f"The tool {min(both)!r} is public, yet needs a scope.")
 
-    @property
-    def named_tools(self) -> list[str]:
-        return [*self.tools, *(self.public_tools or ())]
-
     def needed_for(self, tools: Sequence[str]) -> list[str]:
         more = (scope for tool in set(tools) for scope in self._own_scopes(tool))
         return list(dict.fromkeys([*self.scopes, *sorted(more)]))
 
-    def needed_for_calls(self, calls: Calls) -> list[str]:
-        return self.needed_for([*calls.tools, *self._reached_by(calls)])
-
     def is_public(self, calls: Calls) -> bool:
-        if self.public_tools is None or self._reached_by(calls):
+        if self.public_tools is None:
             return False
         return calls.are_all_among(_PUBLIC_METHODS, self.public_tools)
 
@@ -50,10 +43,6 @@ class Policy:
         if tool in (self.public_tools or ()):  # Signing in must not take a public tool away.
             return ()
         return self.tools.get(tool, self.tools.get(OTHER_TOOLS, ()))
-
-    def _reached_by(self, calls: Calls) -> list[str]:
-        """Only named tools, since on another kind of server these may be no tools at all."""
-        return [each for each in calls.reached_tools if each in self.tools]
 
     def may_call(self, access: Access | None, tool: str) -> bool:
         if access is None:

@@ -19,7 +19,7 @@ _REINTERPRETS = re.compile(
 )
 
 # FastMCP's other ways to a tool: an app's hashed address, and the proxy of its search.
-_HASHED_ADDRESS = re.compile(r"__[0-9a-f]{12}_(.+)", re.S)
+_HASHED_ADDRESS = re.compile(r"__([0-9a-f]{12})_(.+)", re.S)
 _SEARCH_PROXY = "call_tool"
 
 
@@ -53,11 +53,9 @@ class Calls:
 
     @property
     def tools(self) -> list[str]:
-        return [each.tool for each in (self.by_headers, *self.messages) if each.tool is not None]
-
-    @property
-    def reached_tools(self) -> list[str]:
-        return [tool for each in self.messages for tool in each.reaches]
+        """Those that it names, and those that it may reach through them."""
+        named = [each.tool for each in (self.by_headers, *self.messages) if each.tool is not None]
+        return [*named, *(tool for each in self.messages for tool in each.reaches)]
 
     @property
     def lists_tools(self) -> bool:
@@ -122,11 +120,18 @@ def _tools_of(call: _Members) -> tuple[str, tuple[str, ...]]:
     name = params.only("name") if isinstance(params, _Members) else None
     if not isinstance(name, str):
         raise _unreadable("A call names no tool.")
-    if address := _HASHED_ADDRESS.fullmatch(name):
-        return name, (address[1],)
     arguments = params.only("arguments") if name == _SEARCH_PROXY else None
     proxied = arguments.only("name") if isinstance(arguments, _Members) else None
-    return name, (proxied,) if isinstance(proxied, str) else ()
+    reaches = (proxied,) if isinstance(proxied, str) else ()
+    if address := hashed_address(reaches[0] if reaches else name):
+        return name, (*reaches, address[1])
+    return name, reaches
+
+
+def hashed_address(name: str) -> tuple[str, str] | None:
+    """The hash and the tool's name within its app, if `name` is such an address."""
+    address = _HASHED_ADDRESS.fullmatch(name)
+    return (address[1], address[2]) if address else None
 
 
 def _decoded(header: str) -> str:

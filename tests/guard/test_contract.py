@@ -100,10 +100,13 @@ def test_scopes(adapter, user, reader):
         assert text_of(adapter.ask(call(tool), token)) == user.username
 
 
-@point("knows a named tool by FastMCP's hashed address, and behind its `call_tool`")
+@point("knows a tool by FastMCP's hashed address, and behind its `call_tool`")
 def test_other_names(adapter, reader):
-    adapter.serve(tools={"erase": ["write"]}, public_tools=["call_tool"])
-    for message in (call("__0123456789ab_erase"), call("call_tool", name="erase")):
+    address = "__0123456789ab_erase"
+    tools = {"erase": ["write"], address: [], "*": ["admin"]}
+    adapter.serve(tools=tools, public_tools=["call_tool"])
+    proxied = [call("call_tool", name=each) for each in ("erase", address, "unnamed")]
+    for message in (call(address), *proxied):
         assert adapter.ask(message, reader).status_code == 403
         assert adapter.ask(message).status_code == 401
 
