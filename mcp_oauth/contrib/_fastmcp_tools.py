@@ -63,7 +63,7 @@ class _Judge(Middleware):
         names = frozenset(each.name for each in await _as_listed_by(root, self.server, tool))
         # A server may be mounted twice. A call that is handed on to it keeps the name it came by.
         names = (names & _running.get()) or names
-        await _require(admission, sorted(names) or [OTHER_TOOLS])
+        await _require(admission, sorted(names) or [tool.name, OTHER_TOOLS])
         entered = _running.set(names)
         try:
             return await call_next(context)

@@ -4,6 +4,7 @@ They know no Revocation. They note in a Counter when a user's or a client's conn
 and keep the newest assertions that a family has seen in its `first_request`.
 """
 
+from django.contrib.auth import get_user_model
 from django.db.models import Q
 
 from mcp_oauth.conf import get_config
@@ -23,7 +24,8 @@ def tell_of(ending: Revocation) -> None:
         return
     client = Client.objects.filter(client_id=ending.client_id).first()
     if client or not ending.client_id:
-        _ALL_ENDED.note(*_subject(ending.user_id, client and client.pk))
+        user = ending.user_id and get_user_model()._meta.pk.to_python(ending.user_id)
+        _ALL_ENDED.note(*_subject(user, client and client.pk))
 
 
 def have_ended(family: TokenFamily, issued_at: int, fingerprint: str, is_workload: bool) -> bool:

@@ -87,7 +87,8 @@ def revoke_matching(ending: Revocation, detail: str = "") -> int:
     if not (ending.user_id is not None or ending.client_id or ending.resource or ending.context):
         raise ValueError("A revocation has to name something.")
     # Holding every slot until the host commits would stall all sign-ins, and could deadlock.
-    is_provisional = ending.user_id is None and runtime.is_in_transaction()
+    would_stall = runtime.is_in_transaction() and not runtime.has_one_writer()
+    is_provisional = ending.user_id is None and would_stall
     if is_provisional:
         transaction.on_commit(partial(_revoke_matching, ending, detail), using=database())
     return _revoke_matching(ending, detail, is_provisional)

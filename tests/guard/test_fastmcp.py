@@ -74,7 +74,7 @@ def server_that_is_not_mounted(server, erase):
     notes = FastMCP("notes", tools=[erase])
     protect_asgi(notes.http_app(), tools={"erase": []})
     server.tool(calling_erase(notes))
-    return None, call("tidy")
+    return "erase", call("tidy")
 
 
 def calling_erase(server):
@@ -92,6 +92,7 @@ ROUTES = [
     own_tool_calls_a_mounted_server,
     renamed_at_the_mount,
     two_mounts_down_and_behind_a_search,
+    server_that_is_not_mounted,
 ]
 
 
@@ -128,7 +129,7 @@ def test_a_tool_needs_its_scope_by_every_route(ask, ran, way):
     assert text_of(ask(way, ["write"])) == "erased"
 
 
-@pytest.mark.parametrize("way", [*ROUTES, server_that_is_not_mounted])
+@pytest.mark.parametrize("way", ROUTES)
 def test_the_star_covers_a_tool_by_every_route(ask, ran, way):
     assert (ask(way, ["read"], by_star=True).status_code, ran) == (403, [])
     assert text_of(ask(way, ["write"], by_star=True)) == "erased"
