@@ -6,6 +6,7 @@ from typing import Any
 from mcp_oauth.guard import audience
 from mcp_oauth.host import extras
 from mcp_oauth.models import Client, TokenFamily
+from mcp_oauth.models.users import User
 from mcp_oauth.permissions.context import as_context
 from mcp_oauth.permissions.scopes import names
 from mcp_oauth.tokens import minting
@@ -15,7 +16,7 @@ __all__ = ["token_for"]
 
 
 def token_for(
-    user: Any,
+    user: User,
     *,
     scopes: Sequence[str] | None = None,
     resource: str | None = None,

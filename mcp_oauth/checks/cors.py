@@ -4,9 +4,10 @@ import re
 from collections.abc import Iterator
 
 from django.conf import settings
-from django.core.checks import CheckMessage, Warning
+from django.core.checks import CheckMessage
 from django.urls import reverse
 
+from mcp_oauth.checks.messages import MayStopClients
 from mcp_oauth.checks.urlconf import sample_paths, without_script_prefix
 from mcp_oauth.conf import Config
 from mcp_oauth.resources.address import PLACEHOLDER
@@ -27,7 +28,7 @@ def check(config: Config) -> Iterator[CheckMessage]:
         regex = f"^(?!({'|'.join(map(_as_regex, roots))})(/|$))"
         if taken != _EVERY_PATH:  # The remedy must not widen the site's own choice.
             regex += f"(?:{getattr(taken, 'pattern', taken)})"
-        yield Warning(
+        yield MayStopClients(
             "django-cors-headers takes over our paths, so clients in a browser cannot connect.",
             hint=f'Leave those paths to us: CORS_URLS_REGEX = r"{regex}"',
             id="mcp_oauth.W017",

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from django.conf import settings
 from django.core.checks import CheckMessage, Error, Warning
 
+from mcp_oauth.checks.messages import StopsClients
 from mcp_oauth.checks.urlconf import guarded_views, view_at
 from mcp_oauth.conf import Config
 from mcp_oauth.guard.policy import OTHER_TOOLS
@@ -21,7 +22,7 @@ def check(config: Config) -> Iterator[CheckMessage]:
     if _LOGIN_REQUIRED in settings.MIDDLEWARE:
         for path in dict.fromkeys(each.path for each in guarded_views()):
             if path and (view := view_at(path)) and getattr(view, "login_required", True):
-                yield Warning(
+                yield StopsClients(
                     f"LoginRequiredMiddleware sends MCP clients at {path} to the login page.",
                     hint="Put `login_not_required` round the view that is in the URLconf.",
                     id="mcp_oauth.W022",

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from django.conf import settings
-from django.core.checks import CheckMessage, Warning
+from django.core.checks import CheckMessage
 from django.urls import get_script_prefix, reverse
 
+from mcp_oauth.checks.messages import MayStopClients, StopsClients
 from mcp_oauth.checks.urlconf import GuardedView, guarded_views, guards_of, sample_paths, view_at
 from mcp_oauth.conf import Config, Resource
 from mcp_oauth.permissions.scopes import with_implied
@@ -23,7 +24,9 @@ def check(config: Config) -> Iterator[CheckMessage]:
     found = [*_shadowed(views), *_scopes(config, views), *_left_open(config)]
     if _issuer_is_the_mcp_url(config, views):  # The other two would only follow from it.
         hint = f"ISSUER is the site's own URL. Set it to {uris.origin(config.issuer)!r}."
-        found.append(Warning("ISSUER ends in the MCP server's path.", hint, id="mcp_oauth.W014"))
+        found.append(
+            StopsClients("ISSUER ends in the MCP server's path.", hint, id="mcp_oauth.W014")
+        )
     else:
         found += [*_uncovered(config, views), *_unserved(config, views)]
     yield from {each.msg: each for each in found}.values()  # A view may have several routes.
@@ -45,7 +48,7 @@ def _scopes(config: Config, views: list[GuardedView]) -> Iterator[CheckMessage]:
         needed = {*view.guard.hint, *policy.needed_for(list(policy.tools))}
         for name in sorted(needed - set(with_implied(offered))):
             where = "its resource's SCOPES" if name in config.scopes else "MCP_OAUTH['SCOPES']"
-            yield Warning(
+            yield StopsClients(
                 f"The view at {view.route!r} needs the scope {name!r}, which nobody can grant.",
                 hint=f"Add it to {where}, or correct its spelling.",
                 id="mcp_oauth.W011",
@@ -60,7 +63,7 @@ def _uncovered(config: Config, views: list[GuardedView]) -> Iterator[CheckMessag
             if view.route.startswith(f"{settings.LANGUAGE_CODE}/"):
                 hint = "Move it out of i18n_patterns. Clients do not follow its redirect."
             message = f"The guarded view at {view.route!r} belongs to no resource."
-            yield Warning(message, hint=hint, id="mcp_oauth.W012")
+            yield StopsClients(message, hint=hint, id="mcp_oauth.W012")
 
 
 def _left_open(config: Config) -> Iterator[CheckMessage]:
@@ -68,7 +71,7 @@ def _left_open(config: Config) -> Iterator[CheckMessage]:
     for resource in config.resources:
         if any(_is_open(view_at(path)) for path in sample_paths(resource)):
             message = f"Anyone can call the tools at {resource.path}."
-            yield Warning(message, hint="Put `protect` round the server.", id="mcp_oauth.W018")
+            yield StopsClients(message, hint="Put `protect` round the server.", id="mcp_oauth.W018")
 
 
 def _is_open(view: Any) -> bool:
@@ -81,7 +84,7 @@ def _unserved(config: Config, views: list[GuardedView]) -> Iterator[CheckMessage
     for resource in config.literals:
         is_here = resource.origin == uris.origin(config.issuer) and not resource.backend
         if is_here and resource not in served and not _has_own_view(resource):
-            yield Warning(
+            yield MayStopClients(
                 f"No view serves the resource {resource.url}.",
                 hint="Add its view to the URLconf, or correct MCP_OAUTH['RESOURCES']. If "
                 "protect_asgi or another process serves it, silence this check.",
@@ -111,13 +114,13 @@ def _shadowed(views: list[GuardedView]) -> Iterator[CheckMessage]:
     for path in [*ours, *(f"{each}/" for each in ours)]:
         if (other := view_at(path)) and not _name(other).startswith("mcp_oauth."):
             message = f"{_name(other)} answers at {path} in place of mcp_oauth.urls."
-            yield Warning(message, hint=_MOVE_UP, id="mcp_oauth.W016")
+            yield StopsClients(message, hint=_MOVE_UP, id="mcp_oauth.W016")
             break
     for view in views:
         other = view.path and view_at(view.path)
         if other and not (guards_of(other) or _name(other).startswith("mcp_oauth.")):
             message = f"{_name(other)} answers at {view.path} in place of the guarded view."
-            yield Warning(message, hint=_MOVE_UP, id="mcp_oauth.W016")
+            yield StopsClients(message, hint=_MOVE_UP, id="mcp_oauth.W016")
 
 
 def _name(view: Any) -> str:

@@ -12,6 +12,7 @@ from django.template import TemplateDoesNotExist, loader
 from django.urls import NoReverseMatch, get_script_prefix, is_valid_path, reverse
 
 from mcp_oauth import conf
+from mcp_oauth.checks.messages import StopsClients
 from mcp_oauth.clients import documents
 from mcp_oauth.conf.parsing import DAY
 from mcp_oauth.host import hooks
@@ -65,7 +66,7 @@ def _project(config: conf.Config) -> Iterator[CheckMessage]:
     allowed = settings.ALLOWED_HOSTS or [".localhost", "127.0.0.1", "[::1]"]
     if not validate_host(f"[{host}]" if ":" in host else host, allowed):
         hint = f"Add {host!r} to ALLOWED_HOSTS."
-        yield Warning("Django would refuse the ISSUER's host.", hint=hint, id="mcp_oauth.W001")
+        yield StopsClients("Django would refuse the ISSUER's host.", hint=hint, id="mcp_oauth.W001")
 
 
 def _urls(config: conf.Config) -> Iterator[CheckMessage]:
@@ -83,7 +84,7 @@ def _urls(config: conf.Config) -> Iterator[CheckMessage]:
         )
     uses_login = not all(each.provider_is_the_login for each in config.resources)
     if uses_login and not _login_page_exists():
-        yield Warning(
+        yield StopsClients(
             f"LOGIN_URL ({settings.LOGIN_URL}) leads nowhere, so nobody can give consent.",
             hint="Point it at the site's login view. 'admin:login' will do for staff.",
             id="mcp_oauth.W003",

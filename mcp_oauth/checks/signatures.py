@@ -3,8 +3,9 @@
 import inspect
 from collections.abc import Iterator
 
-from django.core.checks import CheckMessage, Warning
+from django.core.checks import CheckMessage
 
+from mcp_oauth.checks.messages import StopsClients
 from mcp_oauth.conf import Config
 from mcp_oauth.host import hooks
 
@@ -14,7 +15,7 @@ _ABOUT_A_GRANT = ("user", "client", "resource", "scopes", "context", "params")
 def check(config: Config) -> Iterator[CheckMessage]:
     for name, hook, keywords in _hooks(config):
         if hook and (problem := _problem(hook, keywords)):
-            yield Warning(
+            yield StopsClients(
                 f"{name} cannot be called: {problem}.",
                 hint=f"It must not be async, and can take only these: {', '.join(keywords)}.",
                 id="mcp_oauth.W015",

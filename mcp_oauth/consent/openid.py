@@ -13,6 +13,7 @@ from django.http import HttpRequest, HttpResponse
 from mcp_oauth.conf import get_config, problems
 from mcp_oauth.http import pages
 from mcp_oauth.http.params import Params, malformed
+from mcp_oauth.models.users import User
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 
@@ -66,7 +67,7 @@ def _prompt(params: Params) -> frozenset[str]:
     return frozenset((params.get("prompt") or "").lower().split())
 
 
-def auth_time_of(request: HttpRequest, user: Any) -> int | None:
+def auth_time_of(request: HttpRequest, user: User | None) -> int | None:
     session = getattr(request, "session", {})
     return session.get(_AUTH_TIME) if user and get_config().openid_claims else None
 

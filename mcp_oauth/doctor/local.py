@@ -7,6 +7,7 @@ from django import db
 from django.core.checks import run_checks
 from django.db.migrations.loader import MigrationLoader
 
+from mcp_oauth.checks.messages import MayStopClients, StopsClients
 from mcp_oauth.conf import get_config
 from mcp_oauth.doctor import Finding
 from mcp_oauth.keys import rotation
@@ -15,16 +16,12 @@ from mcp_oauth.models.failures import diagnose
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage import audit
 
-# Only warnings elsewhere, since they must not keep the rest of a site from starting.
-_STOPS_CLIENTS = [f"mcp_oauth.W{n:03}" for n in (1, 3, 11, 12, 14, 15, 16, 18, 22)]
-_MAY_STOP_CLIENTS = ("mcp_oauth.W013", "mcp_oauth.W017")
-
 
 def examine(is_given_a_url: bool = False) -> Iterator[Finding]:
     for check in run_checks(tags=["mcp_oauth"]):
-        if check.id in _STOPS_CLIENTS and not check.is_silenced():
+        if isinstance(check, StopsClients) and not check.is_silenced():
             yield Finding("FAIL", "Settings", check.msg, check.hint or "")
-        elif check.id in _MAY_STOP_CLIENTS and not check.is_silenced():
+        elif isinstance(check, MayStopClients) and not check.is_silenced():
             yield Finding("warn", "Settings", check.msg, check.hint or "")
     try:
         if pending := _unapplied_migrations():

@@ -20,6 +20,7 @@ from mcp_oauth.conf import get_config
 from mcp_oauth.http import responses
 from mcp_oauth.http.params import check_form
 from mcp_oauth.http.peer import require_https
+from mcp_oauth.models.users import User
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.strings.secrecy import conceals
@@ -117,7 +118,7 @@ def _error_page(request: HttpRequest, refusal: Refusal) -> HttpResponse:
     return response
 
 
-def user_of(request: HttpRequest) -> Any:
+def user_of(request: HttpRequest) -> User | None:
     """The signed-in user, or None."""
     return request.user if request.user.is_authenticated and request.user.is_active else None
 

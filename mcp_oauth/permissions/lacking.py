@@ -1,21 +1,21 @@
 """Scopes that a call lacked. Some clients never ask for more, so consent offers these."""
 
-from typing import Any
 from urllib.parse import urlsplit
 
 from mcp_oauth.conf import Resource
 from mcp_oauth.models import Client
+from mcp_oauth.models.users import User
 from mcp_oauth.storage.throttle import Memo
 from mcp_oauth.strings import uris
 
 _LACKING = Memo("scopes that a call lacked", seconds=86400)
 
 
-def lately_lacking(user: Any, client: Client, resource: Resource) -> set[str]:
+def lately_lacking(user: User, client: Client, resource: Resource) -> set[str]:
     return _LACKING.noted(str(user.pk), _app(client), resource.url, among=resource.scopes)
 
 
-def note_lacking(user: Any, client_id: str, resource: Resource, lacking: list[str]) -> None:
+def note_lacking(user: User, client_id: str, resource: Resource, lacking: list[str]) -> None:
     if client := Client.objects.filter(client_id=client_id).first():
         for name in lacking:
             _LACKING.note(str(user.pk), _app(client), resource.url, name)

@@ -10,6 +10,7 @@ from mcp_oauth.conf import get_config
 from mcp_oauth.host import hooks
 from mcp_oauth.keys import signing
 from mcp_oauth.models import AuthorizationCode, TokenFamily
+from mcp_oauth.models.users import User
 from mcp_oauth.permissions.scopes import identity_among
 from mcp_oauth.strings import uris
 from mcp_oauth.strings.secrecy import Secret
@@ -24,7 +25,7 @@ CLAIMS_BY_SCOPE = {
 }
 
 
-def user_claims(user: Any, scopes: Sequence[str]) -> dict[str, Any]:
+def user_claims(user: User, scopes: Sequence[str]) -> dict[str, Any]:
     """Only what the consent page named leaves the site, whatever else the hook returns."""
     hook = get_config().openid_claims
     assert hook  # noqa: S101
@@ -50,7 +51,7 @@ def id_token(code: AuthorizationCode, family: TokenFamily, scopes: Sequence[str]
         return None
     now = int(family.created.timestamp())
     claims = {
-        **user_claims(family.user, scopes),
+        **user_claims(code.user, scopes),
         **json.loads(code.claims or "{}"),
         "iss": get_config().issuer,
         "aud": family.public_client_id,

@@ -16,6 +16,7 @@ from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.host.runtime import outside_transaction
 from mcp_oauth.models import Client, Token, TokenFamily, policy
 from mcp_oauth.models.orm import Param, PreparedUpdate, PreparedValues, columns_of, take_instance
+from mcp_oauth.models.users import User
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage.encryption import digest
@@ -29,7 +30,7 @@ _BEARER_KINDS = ("", Token.Kind.ACCESS.value, Token.Kind.API_KEY.value)
 class TokenRecord:
     """What the guard needs to know of a token, its family, its client and its user."""
 
-    user: Any
+    user: User | None
     id: int
     kind: str
     client_id: str

@@ -9,11 +9,12 @@ from django.db import IntegrityError
 from mcp_oauth.conf import Provider
 from mcp_oauth.host import hooks
 from mcp_oauth.models import UpstreamIdentity, atomic
+from mcp_oauth.models.users import User
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 
 
-def admitted_user(provider: Provider, subject: str, claims: dict[str, Any]) -> Any:
+def admitted_user(provider: Provider, subject: str, claims: dict[str, Any]) -> User:
     """Keyed by provider and subject. An email address can be had by someone else."""
     if not (
         provider.admit and hooks.says_yes(provider.admit, provider=provider.name, claims=claims)

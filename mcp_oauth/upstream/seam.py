@@ -1,9 +1,8 @@
 """All that the core asks of this package. It gets here through `extras.upstream()`."""
 
-from typing import Any
-
 from mcp_oauth.conf import Provider
 from mcp_oauth.models import Client, UpstreamSession
+from mcp_oauth.models.users import User
 from mcp_oauth.upstream import flow, lifetime, service, vault
 
 
@@ -26,6 +25,6 @@ class Upstream:
 
     @staticmethod
     def session_for_tests(
-        user: Any, client: Client, provider: Provider, token: str
+        user: User, client: Client, provider: Provider, token: str
     ) -> UpstreamSession:
         return vault.create(user, client, provider, str(user.pk), vault.Tokens(access_token=token))

@@ -10,6 +10,7 @@ from django.utils import timezone
 
 from mcp_oauth.conf import Provider
 from mcp_oauth.models import Client, UpstreamSession
+from mcp_oauth.models.users import User
 from mcp_oauth.storage import encryption
 from mcp_oauth.upstream import extra_fields
 from mcp_oauth.upstream.results import ProviderUnavailable, SessionNotFound
@@ -37,7 +38,7 @@ class Tokens:
 
 
 def create(
-    user: Any, client: Client, provider: Provider, subject: str, tokens: Tokens
+    user: User, client: Client, provider: Provider, subject: str, tokens: Tokens
 ) -> UpstreamSession:
     session = UpstreamSession(user=user, client=client, provider=provider.name, subject=subject)
     for name, value in columns(session, tokens).items():
