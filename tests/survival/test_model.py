@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import pytest
 from django.db import transaction
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
@@ -115,7 +115,7 @@ def test_the_rules(site, app, user, advance, configure, token_format, grace, reu
             elif token.used is None:
                 token.used, token.was_accepted = self.now, True
                 family.spent.append(token)
-                for old in (each for each in family.access if each.used is None):
+                for old in family.access:  # Those of an answer that was given again, too.
                     old.used, old.expires = self.now, min(old.expires, self.now + grace)
                 self.add_pair(family, ok(response))
             elif in_grace or (
@@ -218,6 +218,8 @@ def test_the_rules(site, app, user, advance, configure, token_format, grace, reu
         derandomize=True,
         deadline=None,
         database=None,
+        phases=[Phase.generate],  # Shrinking a history takes longer than reading it.
+        report_multiple_bugs=False,
         suppress_health_check=list(HealthCheck),
     )
     run_state_machine_as_test(Machine, settings=options)
