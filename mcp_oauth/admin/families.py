@@ -7,6 +7,8 @@ from urllib.parse import urlsplit
 
 from django.contrib import admin
 from django.db.models import Q, QuerySet
+from django.db.models.functions import Lower
+from django.db.models.lookups import Contains
 from django.http import Http404, HttpRequest, HttpResponse
 from django.urls import URLPattern
 from django.utils.html import format_html
@@ -79,7 +81,9 @@ class FamilyAdmin(base.ReadOnlyAdmin):
         if family_id := base.as_family_id(term):
             return queryset.filter(pk=family_id), False
         people = Q(user__in=base.users_matching(term)) | Q(client__in=base.clients_matching(term))
-        return queryset.filter(people | Q(name__icontains=term)), False
+        # On MariaDB, `icontains` follows this column's exact collation.
+        named = Q(name__icontains=term) | Q(Contains(Lower("name"), term.lower()))
+        return queryset.filter(people | named), False
 
     @admin.display(description=_("user"))
     def who(self, family: TokenFamily) -> str:

@@ -152,3 +152,8 @@ def test_dots_entries_can_be_hidden(hide):
 def test_events_name_their_client(app, user, operator):
     app.visit(user, response_type="token")
     assert '"mcp-lines">Test app <' in operator.get(f"{ADMIN}/auditevent/?kind__exact=refusal").text
+
+
+def test_a_key_is_found_by_its_name_in_any_case(site, user, superuser):
+    command("mcp_api_keys", "create", "--name=Nightly CI", f"--user={user.username}")
+    assert "Nightly CI" in site.browser(superuser).get(f"{ADMIN}/tokenfamily/?q=NIGHTLY").text
