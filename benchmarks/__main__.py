@@ -5,7 +5,7 @@ import platform
 import django
 from django.db import connection
 
-PARTS = ("compare", "floor", "reap", "http", "asgi", "streams", "scale", "family")
+PARTS = ("compare", "floor", "reap", "http", "asgi", "streams", "scale", "family", "list")
 
 parser = argparse.ArgumentParser(description="Benchmarks, in a database of their own.")
 parser.add_argument("--only", action="append", choices=PARTS)
@@ -20,7 +20,7 @@ django.setup()
 if connection.vendor != "postgresql":
     parser.error("DATABASE_URL must name a PostgreSQL server")
 
-from benchmarks import in_process, over_http, seeding, under_asgi  # noqa: E402
+from benchmarks import in_process, listing, over_http, seeding, under_asgi  # noqa: E402
 
 parts = {
     "compare": in_process.compare,
@@ -31,6 +31,7 @@ parts = {
     "streams": under_asgi.streams,
     "scale": in_process.at_scale,
     "family": in_process.long_family,
+    "list": listing.one_organisation,
 }
 original = connection.settings_dict["NAME"]
 connection.creation.create_test_db(verbosity=0, serialize=False)

@@ -1,59 +1,115 @@
-"""Public: ending connections from the site's own code."""
+"""Public: listing and ending connections from the site's own code."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from itertools import islice
 from typing import Any
+from uuid import UUID
 
-from django.contrib.auth import get_user_model
-from django.db.models import Model
+from django.core import signing
 
 from mcp_oauth.conf import get_config
-from mcp_oauth.models import Client, Ending, Revocation
-from mcp_oauth.models.users import key_of
-from mcp_oauth.permissions.context import as_context
-from mcp_oauth.tokens.revocation import revoke_matching
+from mcp_oauth.models import Client, Ending, TokenFamily
+from mcp_oauth.tokens.selection import ANY, Position, Selection
 
-__all__ = ["revoke_connections"]
+__all__ = ["Connection", "list_connections", "revoke_connections"]
 
-_ANY: Any = object()
-_LONGEST_NAME = 255
+_LARGEST_PAGE = 1000
+_SALT = "mcp_oauth.connections"
+
+
+@dataclass(frozen=True)
+class Connection:
+    """It holds no token. Most clients choose their own `client_name`."""
+
+    id: UUID
+    user_id: Any
+    username: str | None
+    client_id: str
+    client_name: str
+    resource: str
+    scopes: list[str]
+    context: dict[str, Any]
+    grant: str
+    status: str
+    created: datetime
+    last_used_at: datetime | None
+    expires_at: datetime | None
+
+
+class Page(list[Connection]):
+    """Give `next` as `after` for the page that follows. It is None on the last."""
+
+    def __init__(self, connections: Iterable[Connection], next: str | None) -> None:
+        super().__init__(connections)
+        self.next = next
+
+
+def list_connections(
+    *,
+    user: Any = ANY,
+    client: Client | str = ANY,
+    resource: str = ANY,
+    context: Mapping[str, Any] = ANY,
+    id: UUID | str = ANY,
+    after: str | None = None,
+    limit: int = 100,
+) -> Page:
+    """A page of the live connections and API keys that match all that is given, newest first."""
+    if not 1 <= limit <= _LARGEST_PAGE:
+        raise ValueError(f"`limit` is 1 to {_LARGEST_PAGE}.")
+    selection = Selection.of(user=user, client=client, resource=resource, context=context, id=id)
+    found = selection.newest_first(limit + 1, _position(after) if after else None)
+    families = list(islice(found, limit + 1))
+    following = _cursor(families[limit - 1]) if len(families) > limit else None
+    return Page(map(_describe, families[:limit]), following)
 
 
 def revoke_connections(
     *,
-    user: Any = _ANY,
-    client: Client | str = _ANY,
-    resource: str = _ANY,
-    context: Mapping[str, Any] = _ANY,
+    user: Any = ANY,
+    client: Client | str = ANY,
+    resource: str = ANY,
+    context: Mapping[str, Any] = ANY,
+    id: UUID | str = ANY,
 ) -> int:
     """End the connections and API keys that match all that is given, and return their number.
 
     `client` may be a client id, and `resource` a pattern. `context` need only be a part of theirs.
-    Sign-ins that are under way end too, and are not counted.
+    Without `id`, sign-ins that are under way end too, and are not counted.
     """
-    client = client.client_id if isinstance(client, Client) else client
-    given = [each for each in (user, client, resource, context) if each is not _ANY]
-    if not given or any(each in (None, "", {}) for each in given):
-        raise ValueError("Give a user, client, resource or context, and none that is empty.")
-    ending = Revocation(reason=Ending.SITE)
-    if user is not _ANY:
-        ending.user_id = _key_of(user)
-    if client is not _ANY:
-        ending.client_id = client
-    if resource is not _ANY:
-        served = get_config().resource_or_pattern(resource)
-        ending.resource = served.url if served else resource
-    if context is not _ANY:
-        ending.context = as_context(context)
-    names = (ending.client_id, ending.resource)
-    if not all(len(each) <= _LONGEST_NAME and each.isprintable() for each in names):
-        return 0  # Nothing can be called that.
-    return revoke_matching(ending)
+    selection = Selection.of(user=user, client=client, resource=resource, context=context, id=id)
+    return selection.revoke(Ending.SITE)
 
 
-def _key_of(user: Any) -> Any:
-    """Never None, which would stand for everybody."""
-    is_user = isinstance(user, get_user_model())
-    key = key_of(user) if is_user else getattr(user, "pk", user)
-    if key is None or (isinstance(user, Model) and not is_user):
-        raise ValueError("Give a saved user, or the key of one.")
-    return key
+def _describe(family: TokenFamily) -> Connection:
+    served = get_config().resource(family.resource)
+    return Connection(
+        id=family.pk,
+        user_id=family.user_id,
+        username=family.user.get_username() if family.user else None,
+        client_id=family.public_client_id,
+        client_name=family.client.name if family.client else family.name,
+        resource=served.url if served else family.resource,
+        scopes=family.scopes,
+        context=family.context or {},
+        grant=family.grant,
+        status=family.standing.value,
+        created=family.created,
+        last_used_at=family.last_used_at,
+        expires_at=family.expires_at,
+    )
+
+
+def _cursor(last: TokenFamily) -> str:
+    """Signed, so that no time that a visitor makes up reaches the database."""
+    return signing.Signer(salt=_SALT).sign_object([last.created.isoformat(), str(last.pk)])
+
+
+def _position(cursor: str) -> Position:
+    try:
+        created, pk = signing.Signer(salt=_SALT).unsign_object(cursor)
+    except (signing.BadSignature, UnicodeError):
+        raise ValueError("`after` is not the `next` of a page.") from None
+    return datetime.fromisoformat(created), UUID(pk)

@@ -54,6 +54,7 @@ class Question:
             "nothing_ticked": self.ticked is not None and not scopes.any_for(resource, self.ticked),
             "form": self.form,
             "account": self.user and self.user.get_username(),
+            "account_email": _email_beside_name(self.user) if self.user else "",
             "provider": resource.upstream and resource.upstream.name,
         }
 
@@ -84,6 +85,12 @@ class Question:
         with suppress(Refusal):  # A hook that fails on a scope nobody asked for stops no sign-in.
             return scopes.site_permits(self.user, asked.client, asked.resource, wider)
         return False
+
+
+def _email_beside_name(user: User) -> str:
+    """A user name may be a UUID, by which nobody knows their account."""
+    email = str(getattr(user, user.get_email_field_name(), None) or "")
+    return "" if email.casefold() == str(user.get_username()).casefold() else email
 
 
 def _in_words(names: list[str]) -> list[object]:

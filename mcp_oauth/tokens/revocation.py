@@ -28,7 +28,7 @@ from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage import audit
 from mcp_oauth.storage.encryption import digest
-from mcp_oauth.tokens import earlier_releases, endings, locks
+from mcp_oauth.tokens import earlier_releases, endings, locks, narrowing
 
 
 def revoke_family(family_id: UUID, reason: str, detail: str = "") -> TokenFamily | None:
@@ -85,7 +85,7 @@ def revoke_all(
 def revoke_matching(ending: Revocation, detail: str = "") -> int:
     """End all that it names, stored or under way, and return the number of families."""
     if not (ending.user_id is not None or ending.client_id or ending.resource or ending.context):
-        raise ValueError("A revocation has to name something.")
+        raise ValueError("Give at least one filter.")
     # Holding every slot until the host commits would stall all sign-ins, and could deadlock.
     would_stall = runtime.is_in_transaction() and not runtime.has_one_writer()
     is_provisional = ending.user_id is None and would_stall
@@ -105,7 +105,7 @@ def _revoke_matching(ending: Revocation, detail: str, is_provisional: bool = Fal
     # From here on nothing that is under way can begin, so each family to end is there to be found.
     _discard_codes(ending)
     families = TokenFamily.objects.unrevoked().select_related("client")
-    families = families.filter(**_owners(ending, client="client"))
+    families = families.filter(narrowing.families(ending))
     named = (each for each in in_batches(families) if endings.names(ending, each))
     return sum(_revoke_under(ending, each, detail) for each in named)
 
@@ -121,15 +121,10 @@ def _revoke_under(ending: Revocation, family: TokenFamily, detail: str) -> bool:
 def _discard_codes(ending: Revocation) -> None:
     """They could begin nothing here, but a worker of an earlier release would redeem them."""
     unspent = AuthorizationCode.objects.filter(family=None)
-    codes = unspent.filter(**_owners(ending, client="application"))
+    codes = unspent.filter(narrowing.owned(ending, client="application"))
     for code in in_batches(codes.select_related("application")):
         if endings.names(ending, code.family_to_be()):
             unspent.filter(pk=code.pk).delete()
-
-
-def _owners(ending: Revocation, client: str) -> dict[str, Any]:
-    lookups = {"user": ending.user_id, f"{client}__client_id": ending.client_id or None}
-    return {lookup: value for lookup, value in lookups.items() if value is not None}
 
 
 def revoke_for_replay(

@@ -47,3 +47,10 @@ def test_consent_names_the_site_and_lets_one_switch_account(site, app, user, con
     consent = browser.log_in(login, other.username, PASSWORD)
     tokens = ok(app.exchange(query(browser.submit(consent, allow="1"))["code"]))
     assert family_of(tokens).user == other
+
+
+def test_consent_shows_an_address_beside_the_name(app):
+    page = app.visit(UserFactory(username="fc68", email="<ann>@site.test"))
+    assert "<bdi>fc68</bdi> (<bdi>&lt;ann&gt;@site.test</bdi>)" in page.text
+    page = app.visit(UserFactory(username="bob@site.test", email="Bob@site.test"))
+    assert "<bdi>bob@site.test</bdi></dd>" in page.text
