@@ -4,6 +4,7 @@ import json
 import os
 from argparse import SUPPRESS
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
@@ -85,6 +86,14 @@ def user_named(name: str) -> Any:
         return primary_users().get_by_natural_key(name)
     except ObjectDoesNotExist:
         raise CommandError(f"There is no user {name!r}.") from None
+
+
+def json_object(text: str) -> dict[str, Any]:
+    """For an option's `type`."""
+    with suppress(RecursionError):
+        if isinstance(parsed := json.loads(text), dict):
+            return parsed
+    raise ValueError(text)
 
 
 def from_environment(variable: str) -> str:

@@ -20,6 +20,7 @@ from mcp_oauth.models.permit import Permit
 from mcp_oauth.strings import uris
 
 IDLE_AFTER = timedelta(days=1)
+API_KEY_PREFIX = "api-key:"  # With the family's id, it stands for a key's client id.
 
 
 class Ending(models.TextChoices):
@@ -166,7 +167,7 @@ class TokenFamily(models.Model):
 
     @property
     def public_client_id(self) -> str:
-        return self.client.client_id if self.client else f"api-key:{self.pk}"
+        return self.client.client_id if self.client else f"{API_KEY_PREFIX}{self.pk}"
 
     @property
     def standing(self) -> Status:

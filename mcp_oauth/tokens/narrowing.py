@@ -19,6 +19,7 @@ from mcp_oauth.resources.address import ANY, Address
 # What Python and the JSON of every database write alike.
 _KEY = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 _WORD = re.compile(r"(?!(True|False|None|-?[0-9]+e-[0-9]+|-?[0-9]{19,})$)[A-Za-z0-9_-]+")
+_MOST_WORDS = 8  # SQLite refuses a statement with hundreds of conditions.
 
 
 def owned(named: Revocation, client: str) -> Q:
@@ -48,17 +49,19 @@ def _at(url: str) -> Q:
 
 def _holding(wanted: dict[str, Any]) -> Q:
     found = Q(context__isnull=False) if wanted else Q()
-    for key in filter(_KEY.fullmatch, wanted):
+    pairs = (
+        (key, word) for key in filter(_KEY.fullmatch, wanted) for word in _words_in(wanted[key])
+    )
+    for key, word in list(dict.fromkeys(pairs))[:_MOST_WORDS]:
         text = Cast(KeyTextTransform(key, "context"), TextField())
-        for word in filter(_WORD.fullmatch, _values_in(wanted[key])):
-            # The first is quick, and the second keeps 7 from finding 17.
-            found &= Q(Contains(text, word), Regex(text, f"(^|[^A-Za-z0-9]){word}($|[^A-Za-z0-9])"))
+        # The first is quick, and the second keeps 7 from finding 17.
+        found &= Q(Contains(text, word), Regex(text, f"(^|[^A-Za-z0-9]){word}($|[^A-Za-z0-9])"))
     return found
 
 
-def _values_in(value: object) -> Iterator[str]:
+def _words_in(value: object) -> Iterator[str]:
     if isinstance(value, dict | list):
         for each in value.values() if isinstance(value, dict) else value:
-            yield from _values_in(each)
-    else:
+            yield from _words_in(each)
+    elif _WORD.fullmatch(str(value)):
         yield str(value)

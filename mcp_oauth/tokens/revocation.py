@@ -30,6 +30,8 @@ from mcp_oauth.storage import audit
 from mcp_oauth.storage.encryption import digest
 from mcp_oauth.tokens import earlier_releases, endings, locks, narrowing
 
+NO_FILTER = "Give a user, client, resource, context or id, and none that is empty."
+
 
 def revoke_family(family_id: UUID, reason: str, detail: str = "") -> TokenFamily | None:
     """End one connection. If an issuer vouched for it, end what that issuer has said so far too."""
@@ -85,7 +87,7 @@ def revoke_all(
 def revoke_matching(ending: Revocation, detail: str = "") -> int:
     """End all that it names, stored or under way, and return the number of families."""
     if not (ending.user_id is not None or ending.client_id or ending.resource or ending.context):
-        raise ValueError("Give at least one filter.")
+        raise ValueError(NO_FILTER)
     # Holding every slot until the host commits would stall all sign-ins, and could deadlock.
     would_stall = runtime.is_in_transaction() and not runtime.has_one_writer()
     is_provisional = ending.user_id is None and would_stall

@@ -11,11 +11,11 @@ from django.db.models import Model, Q
 
 from mcp_oauth.conf import get_config
 from mcp_oauth.models import Client, Revocation, TokenFamily
-from mcp_oauth.models.family import FamilyQuerySet
+from mcp_oauth.models.family import API_KEY_PREFIX, FamilyQuerySet
 from mcp_oauth.models.users import key_of
 from mcp_oauth.permissions.context import as_context
 from mcp_oauth.tokens import endings, narrowing
-from mcp_oauth.tokens.revocation import revoke_family, revoke_matching
+from mcp_oauth.tokens.revocation import NO_FILTER, revoke_family, revoke_matching
 
 # None is an error, so that a variable that is empty by mistake never stands for everybody.
 ANY: Any = object()
@@ -41,11 +41,14 @@ class Selection:
     ) -> Self:
         client = client.client_id if isinstance(client, Client) else client
         if any(each in (None, "", {}) for each in (user, client, resource, context, id)):
-            raise ValueError("A filter is empty. Leave it out to match anything.")
+            raise ValueError(NO_FILTER)
         named = Revocation()
         if user is not ANY:
             named.user_id = _key_of(user)
-        if client is not ANY:
+        ids = [] if id is ANY else [str(id)]
+        if client is not ANY and client.startswith(API_KEY_PREFIX):
+            ids.append(client.removeprefix(API_KEY_PREFIX))
+        elif client is not ANY:
             named.client_id = client
         if resource is not ANY:
             served = get_config().resource_or_pattern(resource)
@@ -53,12 +56,12 @@ class Selection:
         if context is not ANY:
             named.context = as_context(context)
         try:
-            family_id = None if id is ANY else UUID(str(id))
+            families = set(map(UUID, ids))
         except ValueError:
             return cls(named, None, is_possible=False)
         names = (named.client_id, named.resource)
         are_names = all(len(each) <= _LONGEST_NAME and each.isprintable() for each in names)
-        return cls(named, family_id, is_possible=are_names)
+        return cls(named, min(families, default=None), is_possible=are_names and len(families) < 2)
 
     def newest_first(self, batch_size: int, after: Position | None = None) -> Iterator[TokenFamily]:
         """Those that are live, with their users and clients."""

@@ -137,9 +137,29 @@ def test_the_command(site, app, user, tokens):
     assert command("mcp_connections", "list").count(MCP) == 2
     assert command("mcp_connections", "revoke", "--id", listed["id"], "--json") == {"revoked": 1}
     assert family_of(tokens).revoked_reason == "revoked_by_operator"
-    for bad in ([], ["--client="], ["--user=nobody"], ["--context=[1]"], ["--id=x"]):
+    for bad in (
+        [],
+        ["--client="],
+        ["--user=nobody"],
+        ["--context=[1]"],
+        [f"--context={'[' * 9999}"],
+        ["--id=x"],
+    ):
         with pytest.raises(CommandError):
             command("mcp_connections", "revoke", *bad)
     assert site.accepts(other)
     command("mcp_connections", "revoke", '--context={"team": 7}', f"--resource={MCP}")
     assert not site.accepts(other)
+
+
+def test_a_keys_listed_client_id_is_a_filter(site, user, tokens):
+    key = command("mcp_api_keys", "create", "--name=CI", f"--user={user.username}", "--json")
+    (listed,) = list_connections(id=key["id"])
+    assert revoke_connections(client=listed.client_id, id=family_of(tokens).pk) == 0
+    assert revoke_connections(client=listed.client_id) == 1
+    assert (site.accepts(key["key"]), site.accepts(tokens)) == (False, True)
+
+
+def test_a_long_list_in_a_context(site, user):
+    token_for(user, context={"teams": [1, 2]})
+    assert revoke_connections(context={"teams": [1, 2] * 260}) == 1

@@ -97,5 +97,6 @@ def test_inactive_user_and_disabled_client(app, user, tokens):
 
 def test_statement_count(app, tokens, django_assert_num_queries):
     tokens = ok(app.refresh(tokens))
-    with django_assert_num_queries(8):  # The transaction's beginning and end are two of them.
+    # The transaction's beginning and end are two of them. MariaDB locks the user first.
+    with django_assert_num_queries(9 if connection.vendor == "mysql" else 8):
         ok(app.refresh(tokens))

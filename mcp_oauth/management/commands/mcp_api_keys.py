@@ -1,4 +1,3 @@
-import json
 from datetime import timedelta
 from typing import Any
 from uuid import UUID
@@ -7,7 +6,13 @@ from django.core.management import CommandError
 from django.utils import timezone
 
 from mcp_oauth.conf import get_config
-from mcp_oauth.management.base import Record, SubcommandsCommand, from_environment, user_named
+from mcp_oauth.management.base import (
+    Record,
+    SubcommandsCommand,
+    from_environment,
+    json_object,
+    user_named,
+)
 from mcp_oauth.models import Ending, TokenFamily
 from mcp_oauth.tokens.grants.api_key import create_api_key
 from mcp_oauth.tokens.revocation import revoke_family
@@ -24,7 +29,7 @@ class Command(SubcommandsCommand):
         create("--user", required=True, help="Whom the key acts for.")
         create("--resource", help="Default: the first of RESOURCES.")
         create("--scope", action="append", help="Repeatable. Default: DEFAULT_SCOPES.")
-        create("--context", type=json.loads, metavar="JSON", help="An object, for request.auth.")
+        create("--context", type=json_object, metavar="JSON", help="An object, for request.auth.")
         create("--days", type=float, help="How long it lasts. Default: until it is revoked.")
         create("--from-env", metavar="VARIABLE", help="Import the key that is in this variable.")
         add(self.do_list)

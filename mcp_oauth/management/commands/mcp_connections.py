@@ -1,4 +1,3 @@
-import json
 from dataclasses import asdict
 from typing import Any
 from uuid import UUID
@@ -6,7 +5,7 @@ from uuid import UUID
 from django.core.management import CommandError
 
 from mcp_oauth.connections import Connection, list_connections
-from mcp_oauth.management.base import Record, SubcommandsCommand, user_named
+from mcp_oauth.management.base import Record, SubcommandsCommand, json_object, user_named
 from mcp_oauth.models import Ending
 from mcp_oauth.tokens.selection import Selection
 
@@ -21,7 +20,7 @@ class Command(SubcommandsCommand):
             option("--user", metavar="USERNAME")
             option("--client", metavar="CLIENT_ID")
             option("--resource", metavar="URL", help="A URL, or a pattern.")
-            option("--context", type=_json_object, metavar="JSON", help="A part of theirs.")
+            option("--context", type=json_object, metavar="JSON", help="A part of theirs.")
             option("--id", type=UUID, help="One connection's.")
 
     def do_list(self, **options: Any) -> list[Record]:
@@ -38,12 +37,6 @@ class Command(SubcommandsCommand):
         if not (filters := _filters(options)):
             raise CommandError("Give --user, --client, --resource, --context or --id.")
         return {"revoked": Selection.of(**filters).revoke(Ending.OPERATOR, "By a command.")}
-
-
-def _json_object(text: str) -> dict[str, Any]:
-    if not isinstance(parsed := json.loads(text), dict):
-        raise ValueError(text)
-    return parsed
 
 
 def _filters(options: dict[str, Any]) -> dict[str, Any]:
