@@ -19,8 +19,11 @@ from mcp_oauth.admin import base, story
 from mcp_oauth.admin.filters import ResourceFilter, StatusFilter
 from mcp_oauth.admin.forms import ApiKeyForm
 from mcp_oauth.conf import get_config
+from mcp_oauth.consent import session
+from mcp_oauth.http import responses
 from mcp_oauth.models import Ending, TokenFamily, UpstreamSession
 from mcp_oauth.models.event import explain
+from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.strings import uris
 from mcp_oauth.tokens import revocation
 
@@ -31,6 +34,17 @@ _RECENT = 50
 
 def revoked_message(count: int) -> str:
     return ngettext("Revoked %d connection.", "Revoked %d connections.", count) % count
+
+
+def _detour(request: HttpRequest, form: ApiKeyForm) -> HttpResponse | None:
+    """A refusal becomes an error of the form."""
+    client = TokenFamily(name=form.cleaned_data["name"]).client_for_hooks
+    try:
+        return session.detour(request, form.creator, client, form.cleaned_data["resource"])
+    except Refusal as refusal:
+        responses.report(request, refusal)
+        form.add_error(None, refusal.reason.summary)
+        return None
 
 
 class FamilyAdmin(base.ReadOnlyAdmin):
@@ -196,7 +210,9 @@ class FamilyAdmin(base.ReadOnlyAdmin):
 
     def create_api_key(self, request: HttpRequest) -> HttpResponse:
         form = ApiKeyForm(request.POST or None, creator=request.user)
-        if not (key := form.is_valid() and form.create()):
+        if form.is_valid() and (elsewhere := _detour(request, form)):
+            return elsewhere
+        if not (key := form.is_valid() and form.create(session.impersonation_in(request))):
             return self.page(request, "form", title=_("Create an API key"), form=form)
         self.log_addition(request, key.row.family, "Created an API key.")
         back = self.url("tokenfamily_change", key.row.family_id)

@@ -145,9 +145,9 @@ class ApiKeyForm(forms.Form):
             raise forms.ValidationError(_("For a key that lasts so long, leave this empty."))
         return expires
 
-    def create(self) -> Minted | None:
+    def create(self, remark: str) -> Minted | None:
         try:
-            return create_api_key(**self.cleaned_data)
+            return create_api_key(**self.cleaned_data, remark=remark)
         except forms.ValidationError as error:
             self.add_error(None, error)
             return None

@@ -75,6 +75,7 @@ def read_config(read: Reader) -> Config:
         egress_proxy=_egress_proxy(read),
         allowed_origins=_allowed_origins(read),
         can_authorize=read.function("CAN_AUTHORIZE"),
+        can_consent=read.function("CAN_CONSENT"),
         consent_form=_consent_form(read),
         extra_claims=read.function("EXTRA_CLAIMS"),
         tool_challenges=read.flag("TOOL_CHALLENGES", False),

@@ -55,6 +55,7 @@ class Config(Resolver):
     egress_proxy: str | None = field(repr=False)
     allowed_origins: tuple[str, ...] | None
     can_authorize: Callable[..., object] | None
+    can_consent: Callable[..., object] | None
     consent_form: Callable[..., Any] | None
     extra_claims: Callable[..., object] | None
     tool_challenges: bool

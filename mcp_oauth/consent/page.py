@@ -3,7 +3,7 @@
 from django.http import HttpRequest, HttpResponse
 
 from mcp_oauth.clients import redirects
-from mcp_oauth.consent import device, service
+from mcp_oauth.consent import device, service, session
 from mcp_oauth.consent.provider import go_to_provider
 from mcp_oauth.consent.question import Question
 from mcp_oauth.http import pages
@@ -19,10 +19,13 @@ def respond(
     """The page that asks, or what follows from its answer."""
     if user and "mcp_switch_account" in request.POST:
         return pages.to_new_login(request)
+    if user and (elsewhere := session.detour(request, user, asked.client, asked.resource)):
+        return elsewhere
     answer = _answer_in(request)
     result = service.decide(asked, user, answer) if answer else service.ask(asked, user)
     if isinstance(result, Question):
         return _page(request, result)
+    result = result.permitting(remark=session.impersonation_in(request) if user else "")
     if asked.resource.upstream or user is None:
         return go_to_provider(request, result, state, user)
     if asked.device:

@@ -24,6 +24,7 @@ class Permit:
     # The context as pairs of a label and a value, in the words that the user saw.
     choices: Sequence[Sequence[str]] = ()
     given_at: datetime | None = None
+    remark: str = ""  # For the consent's event, such as who was impersonating the user.
 
     @classmethod
     def from_columns(
@@ -43,6 +44,7 @@ class Permit:
             FirstRequest(notes["asked"], notes["offered"], notes.get("by_origin", False)),
             notes.get("choices", ()),
             datetime.fromisoformat(notes["given_at"]) if notes.get("given_at") else None,
+            notes.get("remark", ""),
         )
 
     def as_columns(self) -> dict[str, Any]:
@@ -51,6 +53,7 @@ class Permit:
             **asdict(self.first_request),
             "choices": self.choices,
             "given_at": self.given_at and self.given_at.isoformat(),
+            "remark": self.remark,
         }
         return {
             "resource": self.resource,

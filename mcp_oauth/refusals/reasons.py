@@ -185,6 +185,12 @@ class Reason(Enum):
         "The user declined.",
         "Nothing is wrong. They can connect again.",
     )
+    SESSION_NOT_TRUSTED = (
+        "access_denied",
+        "Access cannot be granted from this session.",
+        "CAN_CONSENT decides. By default it refuses an impersonation, and sends a user who has a "
+        "second factor to OTP_LOGIN_URL, which has to ask for it.",
+    )
     NOT_PERMITTED = (
         "access_denied",
         "The site does not let this user connect this client.",

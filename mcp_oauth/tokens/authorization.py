@@ -68,5 +68,6 @@ def store_consent(code_digest: str, allowed: Authorization, user: User, tsid: UU
         if given_at and endings.has_ended(code.family_to_be(), given_at):
             raise Refusal(Reason.CONSENT_WITHDRAWN)
         code.save(force_insert=True)
-        detail, client_id = f"{allowed.resource.url}: {code.scope}", allowed.client.client_id
+        detail = f"{allowed.resource.url}: {code.scope} {allowed.permit.remark}"
+        client_id = allowed.client.client_id
         audit.record(audit.Kind.CONSENT, "consented", detail, client_id=client_id, user=user)

@@ -55,11 +55,11 @@ def begin_families(starts: Sequence[Start]) -> list[Start]:
     return standing
 
 
-def begin_now(token: Token) -> None:
+def begin_now(token: Token, remark: str = "") -> None:
     """For a family of one token, which nothing can have ended, since it is granted just now."""
     with atomic():
         begin_families([Start(token.family, [token])])
-        audit.record_for(token.family, audit.Kind.ISSUE, str(token.family.grant))
+        audit.record_for(token.family, audit.Kind.ISSUE, str(token.family.grant), remark)
 
 
 def not_ended(starts: Sequence[Start]) -> list[Start]:

@@ -1,4 +1,4 @@
-"""A user model cannot change within a process, so the awkward host runs in one of its own."""
+"""A user model and installed apps cannot change within a process, so each host has its own."""
 
 import os
 import subprocess
@@ -9,17 +9,23 @@ import pytest
 from tests.support.servers import ROOT
 
 
-@pytest.mark.parametrize("admin", ["custom", "none"])
-def test_an_awkward_host_project(admin):
-    env = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_")} | {
-        "HOST_ADMIN": admin
-    }
-    command = ["pytest", "-q", "-p", "no:cacheprovider", "--ds", "tests.hosts.settings"]
+def run_cases(package, **variables):
+    env = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_")} | variables
+    command = ["pytest", "-q", "-p", "no:cacheprovider", "--ds", f"{package}.settings"]
     run = subprocess.run(
-        [sys.executable, "-m", *command, "tests/hosts/cases.py"],
+        [sys.executable, "-m", *command, f"{package.replace('.', '/')}/cases.py"],
         cwd=ROOT,
         env=env,
         capture_output=True,
         text=True,
     )
     assert run.returncode == 0, run.stdout + run.stderr
+
+
+@pytest.mark.parametrize("admin", ["custom", "none"])
+def test_an_awkward_host_project(admin):
+    run_cases("tests.hosts", HOST_ADMIN=admin)
+
+
+def test_second_factors_and_impersonation():
+    run_cases("tests.hosts.sessions")

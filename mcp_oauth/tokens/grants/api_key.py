@@ -32,6 +32,7 @@ def create_api_key(
     expires: datetime | None = None,
     existing: str | None = None,
     context: object = None,
+    remark: str = "",
 ) -> minting.Minted:
     if not printable(name):
         raise ValidationError(_("The key needs a name."))
@@ -55,7 +56,7 @@ def create_api_key(
     row = minting.new_row(family, Token.Kind.API_KEY, family.scopes, family.created, expires)
     key = minting.as_opaque(row, existing or f"mcpk_{new_secret()}")
     try:
-        begin_now(row)
+        begin_now(row, remark)
     except IntegrityError:
         raise ValidationError(_("That key is stored already.")) from None
     return key

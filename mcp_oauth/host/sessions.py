@@ -1,0 +1,59 @@
+"""What the host's packages say of a session: who is really there, and whether they are done."""
+
+from contextlib import suppress
+
+from django.apps import apps
+from django.conf import settings
+from django.contrib.auth import get_user_model
+from django.contrib.auth.views import redirect_to_login
+from django.core.exceptions import DisallowedRedirect, ValidationError
+from django.http import HttpRequest, HttpResponse
+
+from mcp_oauth.models.users import User
+
+
+def can_consent(*, request: HttpRequest, user: User) -> bool | HttpResponse:
+    """Public: the built-in CAN_CONSENT. No impersonation, and any second factor comes first."""
+    if impersonator_of(request):
+        return False
+    if not _lacks_second_factor(request, user):
+        return True
+    try:
+        return redirect_to_login(request.get_full_path(), getattr(settings, "OTP_LOGIN_URL", None))
+    except DisallowedRedirect:  # Too long to carry through a login.
+        return False
+
+
+def impersonator_of(request: HttpRequest) -> str:
+    """The name of whoever is acting as the signed-in user, or "" if nobody is."""
+    if (key := _impersonators_key(request)) is None:
+        return ""
+    with suppress(ValueError, ValidationError):
+        if found := get_user_model()._base_manager.filter(pk=key).first():
+            return found.get_username() or f"user {key}"
+    return f"user {key}"
+
+
+def _impersonators_key(request: HttpRequest) -> object:
+    """Of the first, where one has impersonated another in turn."""
+    session = getattr(request, "session", {})
+    if history := session.get("hijack_history"):  # django-hijack
+        return history[0]
+    if history := session.get("exit_users_pk"):  # django-su
+        return history[0][0]
+    if signed := session.get(
+        getattr(settings, "LOGINAS_FROM_USER_SESSION_FLAG", "loginas_from_user")
+    ):
+        return str(signed).rsplit(":", 2)[0]  # django-loginas adds a time and a signature.
+    return getattr(getattr(request, "impersonator", None), "pk", None)  # django-impersonate
+
+
+def _lacks_second_factor(request: HttpRequest, user: User) -> bool:
+    """By django-otp, on which django-two-factor-auth is built."""
+    if not apps.is_installed("django_otp"):
+        return False
+    from django_otp import DEVICE_ID_SESSION_KEY, user_has_device
+
+    # Its middleware sets the attribute, and also notices a device that is gone.
+    in_session = getattr(request, "session", {}).get(DEVICE_ID_SESSION_KEY)
+    return not getattr(user, "otp_device", in_session) and bool(user_has_device(user))
