@@ -3,6 +3,8 @@
 from typing import Any
 
 from django.contrib import admin
+from django.contrib.admin.utils import unquote
+from django.core.exceptions import PermissionDenied
 from django.db.models import Count, QuerySet
 from django.http import Http404, HttpRequest, HttpResponse
 from django.urls import URLPattern
@@ -13,7 +15,10 @@ from mcp_oauth.admin import base, policy, story
 from mcp_oauth.admin.families import EFFECT, revoked_message
 from mcp_oauth.admin.forms import ClientForm
 from mcp_oauth.clients import operator
+from mcp_oauth.consent import session
+from mcp_oauth.http import pages, responses
 from mcp_oauth.models import Client, Ending, TokenFamily
+from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.strings.secrecy import conceals
 from mcp_oauth.tokens.removal import remove_client
 from mcp_oauth.tokens.revocation import revoke_all
@@ -25,6 +30,19 @@ _POLICY = (
     *("family_seconds", "reusable_refresh_token", "tool_challenges"),
 )
 _SERVICE = ("grant_types", "user", "can_introspect", "can_fetch_upstream_tokens")
+
+
+def _detour(request: HttpRequest, client: Client) -> HttpResponse | None:
+    """A client that gets tokens for itself is an API key by another name."""
+    if "client_credentials" not in (*client.grant_types, *request.POST.getlist("grant_types")):
+        return None
+    if (user := pages.user_of(request)) is None:
+        raise PermissionDenied
+    try:
+        return session.detour(request, user, client, resource_url="")
+    except Refusal as refusal:
+        responses.report(request, refusal)
+        raise PermissionDenied(refusal.reason.summary) from None
 
 
 class ClientAdmin(base.ConsoleAdmin):
@@ -135,6 +153,15 @@ class ClientAdmin(base.ConsoleAdmin):
         events = story.of_client(obj)
         return {"buttons": buttons, "panel": "admin/mcp_oauth/timeline.html", "events": events}
 
+    def changeform_view(
+        self, request: HttpRequest, object_id: str | None = None, *a: Any, **kw: Any
+    ) -> Any:
+        if request.method == "POST":
+            stored = self.get_object(request, unquote(object_id)) if object_id else None
+            if elsewhere := _detour(request, stored or Client()):
+                return elsewhere
+        return super().changeform_view(request, object_id, *a, **kw)
+
     @conceals
     def save_model(self, request: HttpRequest, obj: Client, form: Any, change: bool) -> None:
         if not getattr(request.user, "is_superuser", False):
@@ -189,6 +216,8 @@ class ClientAdmin(base.ConsoleAdmin):
     def rotate_secret(self, request: HttpRequest, client: Client) -> HttpResponse:
         if not (client.uses_secret and self.has_change_permission(request, client)):
             raise Http404
+        if elsewhere := _detour(request, client):
+            return elsewhere
         version = client.updated.isoformat()
 
         def act() -> str | HttpResponse:

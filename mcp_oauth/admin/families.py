@@ -40,7 +40,7 @@ def _detour(request: HttpRequest, form: ApiKeyForm) -> HttpResponse | None:
     """A refusal becomes an error of the form."""
     client = TokenFamily(name=form.cleaned_data["name"]).client_for_hooks
     try:
-        return session.detour(request, form.creator, client, form.cleaned_data["resource"])
+        return session.detour(request, form.creator, client, form.cleaned_data["resource"].url)
     except Refusal as refusal:
         responses.report(request, refusal)
         form.add_error(None, refusal.reason.summary)

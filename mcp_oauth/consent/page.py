@@ -19,7 +19,7 @@ def respond(
     """The page that asks, or what follows from its answer."""
     if user and "mcp_switch_account" in request.POST:
         return pages.to_new_login(request)
-    if user and (elsewhere := session.detour(request, user, asked.client, asked.resource)):
+    if user and (elsewhere := session.detour(request, user, asked.client, asked.resource.url)):
         return elsewhere
     answer = _answer_in(request)
     result = service.decide(asked, user, answer) if answer else service.ask(asked, user)

@@ -2,7 +2,7 @@
 
 from django.http import HttpRequest, HttpResponse
 
-from mcp_oauth.conf import Resource, get_config
+from mcp_oauth.conf import get_config
 from mcp_oauth.host import hooks, sessions
 from mcp_oauth.http import responses
 from mcp_oauth.models import Client
@@ -12,11 +12,11 @@ from mcp_oauth.refusals.reasons import Reason
 
 
 def detour(
-    request: HttpRequest, user: User, client: Client, resource: Resource
+    request: HttpRequest, user: User, client: Client, resource_url: str
 ) -> HttpResponse | None:
     """None if it may, or the response to send instead. A plain no is raised."""
     hook = get_config().can_consent or sessions.can_consent
-    verdict = hooks.call(hook, request=request, user=user, client=client, resource=resource.url)
+    verdict = hooks.call(hook, request=request, user=user, client=client, resource=resource_url)
     if verdict is True:
         return None
     refusal = Refusal(Reason.SESSION_NOT_TRUSTED, impersonation_in(request))

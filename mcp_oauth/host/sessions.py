@@ -1,6 +1,7 @@
 """What the host's packages say of a session: who is really there, and whether they are done."""
 
 from contextlib import suppress
+from typing import Any
 
 from django.apps import apps
 from django.conf import settings
@@ -11,6 +12,8 @@ from django.http import HttpRequest, HttpResponse
 
 from mcp_oauth.models.users import User
 
+_SENT_FROM = "mcp_oauth_sent_for_second_factor"
+
 
 def can_consent(*, request: HttpRequest, user: User) -> bool | HttpResponse:
     """Public: the built-in CAN_CONSENT. No impersonation, and any second factor comes first."""
@@ -18,8 +21,12 @@ def can_consent(*, request: HttpRequest, user: User) -> bool | HttpResponse:
         return False
     if not _lacks_second_factor(request, user):
         return True
+    here = request.get_full_path()
+    if request.session.pop(_SENT_FROM, None) == here:
+        return False  # That page did not ask for it, and would send the user back for ever.
+    request.session[_SENT_FROM] = here
     try:
-        return redirect_to_login(request.get_full_path(), getattr(settings, "OTP_LOGIN_URL", None))
+        return redirect_to_login(here, getattr(settings, "OTP_LOGIN_URL", None))
     except DisallowedRedirect:  # Too long to carry through a login.
         return False
 
@@ -34,7 +41,7 @@ def impersonator_of(request: HttpRequest) -> str:
     return f"user {key}"
 
 
-def _impersonators_key(request: HttpRequest) -> object:
+def _impersonators_key(request: HttpRequest) -> Any:
     """Of the first, where one has impersonated another in turn."""
     session = getattr(request, "session", {})
     if history := session.get("hijack_history"):  # django-hijack
@@ -50,7 +57,7 @@ def _impersonators_key(request: HttpRequest) -> object:
 
 def _lacks_second_factor(request: HttpRequest, user: User) -> bool:
     """By django-otp, on which django-two-factor-auth is built."""
-    if not apps.is_installed("django_otp"):
+    if not any(each.name.partition(".")[0] == "django_otp" for each in apps.get_app_configs()):
         return False
     from django_otp import DEVICE_ID_SESSION_KEY, user_has_device
 

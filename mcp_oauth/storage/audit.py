@@ -14,6 +14,7 @@ from mcp_oauth.host.runtime import outside_transaction
 from mcp_oauth.models import AuditEvent, TokenFamily, atomic, database
 from mcp_oauth.models.orm import insert
 from mcp_oauth.refusals.errors import Refusal
+from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage.encryption import digest
 from mcp_oauth.strings.text import printable
 
@@ -99,7 +100,10 @@ def _event_for(refusal: Refusal, address: str) -> AuditEvent:
 def _tally(event: AuditEvent) -> None:
     """Repeats within the hour share a row, and strangers get only so many rows."""
     hour = timezone.now().replace(minute=0, second=0, microsecond=0)
-    own = digest(repr((hour, event.reason, event.client_id, event.family_id, event.user_id)))
+    about = (event.reason, event.client_id, event.family_id, event.user_id)
+    # This one's detail names an impersonator, which no later refusal may overwrite.
+    names_someone = event.reason == Reason.SESSION_NOT_TRUSTED.code
+    own = digest(repr((hour, *about, event.detail) if names_someone else (hour, *about)))
     if _count_again(own, event):
         return
     strangers = AuditEvent.objects.filter(

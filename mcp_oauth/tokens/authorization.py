@@ -68,6 +68,7 @@ def store_consent(code_digest: str, allowed: Authorization, user: User, tsid: UU
         if given_at and endings.has_ended(code.family_to_be(), given_at):
             raise Refusal(Reason.CONSENT_WITHDRAWN)
         code.save(force_insert=True)
-        detail = f"{allowed.resource.url}: {code.scope} {allowed.permit.remark}"
+        granted, remark = f"{allowed.resource.url}: {code.scope}", allowed.permit.remark
+        detail = f"{granted[:300]} {remark}" if remark else granted  # A detail's end is cut off.
         client_id = allowed.client.client_id
         audit.record(audit.Kind.CONSENT, "consented", detail, client_id=client_id, user=user)

@@ -4,7 +4,7 @@ import httpx2
 import pytest
 from django_otp.plugins.otp_static.models import StaticDevice
 
-from mcp_oauth.models import AuditEvent, AuthorizationCode, TokenFamily
+from mcp_oauth.models import AuditEvent, AuthorizationCode, Client, TokenFamily
 from tests.company.idp import Device, device_app
 from tests.console.conftest import ADMIN
 from tests.support.factories import staff
@@ -15,7 +15,7 @@ from tests.support.records import last_refusal
 @pytest.fixture
 def user(site, configure):
     configure(DEVICE_FLOW=True)
-    return staff("create_api_key")
+    return staff("create_api_key", "add_client", "change_client")
 
 
 def post(browser, url, **form):
@@ -37,11 +37,17 @@ def as_an_api_key(site, browser, user):
     return post(browser, f"{ADMIN}/tokenfamily/api-key/", **fields)
 
 
+def as_a_client(site, browser, user):
+    fields = {"client_id": "robot", "auth_method": "client_secret_post"}
+    return post(browser, f"{ADMIN}/client/add/", grant_types="client_credentials", **fields)
+
+
 def is_granted():
-    return AuthorizationCode.objects.exists() or TokenFamily.objects.exists()
+    rows = (AuthorizationCode.objects, TokenFamily.objects, Client.objects.exclude(user=None))
+    return any(each.exists() for each in rows)
 
 
-each_way = pytest.mark.parametrize("grant", [by_consent, for_a_device, as_an_api_key])
+each_way = pytest.mark.parametrize("grant", [by_consent, for_a_device, as_an_api_key, as_a_client])
 IMPERSONATIONS = {
     "hijack": lambda browser, pk: post(browser, "/hijack/acquire/", user_pk=pk),
     "impersonate": lambda browser, pk: browser.get(f"/impersonate/{pk}/"),
@@ -79,6 +85,8 @@ def test_an_impersonation(site, user, superuser, configure, grant, package, is_p
     assert IMPERSONATIONS[package](browser, user.pk).status_code == 302
     grant(site, browser, user)
     assert is_granted() == is_permitted
+    if is_permitted and grant is as_a_client:
+        return
     event = AuditEvent.objects.get(detail__endswith=f"Impersonated by {superuser.username}.")
     assert (event.user, event.kind == "refusal") == (user, not is_permitted)
 
@@ -106,3 +114,32 @@ def test_what_the_hook_is_given(site, app, user, configure):
     assert query(app.visit(user))["error"] == "access_denied"
     assert (seen["request"].path, seen["user"]) == ("/oauth/authorize", user)
     assert (seen["client"].client_id, seen["resource"]) == (app.client_id, f"{ISSUER}/mcp")
+
+
+def test_a_login_that_asks_for_no_second_factor_does_not_loop(site, app, user):
+    StaticDevice.objects.create(user=user)
+    browser = site.browser(user)
+    back = query(browser.get(app.authorize_url()))["next"]
+    assert query(browser.get(back))["error"] == "access_denied"
+
+
+def test_no_impersonator_takes_over_a_client(site, user, superuser):
+    as_a_client(site, site.browser(user), user)
+    client, browser = Client.objects.get(), site.browser(superuser)
+    IMPERSONATIONS["hijack"](browser, user.pk)
+    for action in ("rotate-secret", "change"):
+        url, version = f"{ADMIN}/client/{client.pk}/{action}/", client.updated.isoformat()
+        assert post(browser, url, post="yes", version=version).status_code == 403
+
+
+def test_the_name_outlasts_later_refusals_and_many_scopes(site, app, user, superuser, configure):
+    browser = site.browser(superuser)
+    IMPERSONATIONS["hijack"](browser, user.pk)
+    browser.get(app.authorize_url())
+    configure(CAN_CONSENT=lambda: False)
+    app.visit(user)
+    names = [f"a-rather-long-scope-{n}" for n in range(30)]
+    configure(CAN_CONSENT=lambda: True, SCOPES=dict.fromkeys(names, "x"), DEFAULT_SCOPES=names)
+    post(browser, app.authorize_url(), allow="1")
+    named = AuditEvent.objects.filter(detail__contains=superuser.username)
+    assert sorted(named.values_list("kind", flat=True)) == ["consent", "refusal"]
