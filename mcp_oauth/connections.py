@@ -15,7 +15,7 @@ from mcp_oauth.tokens.selection import ANY, Position, Selection
 
 __all__ = ["Connection", "list_connections", "revoke_connections"]
 
-_LARGEST_PAGE = 1000
+LARGEST_PAGE = 1000
 _SALT = "mcp_oauth.connections"
 
 
@@ -57,8 +57,8 @@ def list_connections(
     limit: int = 100,
 ) -> Page:
     """A page of the live connections and API keys that match all that is given, newest first."""
-    if not 1 <= limit <= _LARGEST_PAGE:
-        raise ValueError(f"`limit` is 1 to {_LARGEST_PAGE}.")
+    if not 1 <= limit <= LARGEST_PAGE:
+        raise ValueError(f"`limit` is 1 to {LARGEST_PAGE}.")
     selection = Selection.of(user=user, client=client, resource=resource, context=context, id=id)
     found = selection.newest_first(limit + 1, _position(after) if after else None)
     families = list(islice(found, limit + 1))

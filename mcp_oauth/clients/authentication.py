@@ -4,11 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from django.contrib.auth.hashers import identify_hasher
-
 from mcp_oauth.clients.assertions import uncount_assertion, verify_assertion
 from mcp_oauth.clients.lookup import for_the_record, is_stored, known_client
 from mcp_oauth.models import Client
+from mcp_oauth.models.client import is_password_hash
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage import audit
@@ -78,11 +77,7 @@ def _check_secret(client: Client, credentials: Credentials, address: str) -> Non
 
 def _has_a_chosen_secret(client: Client) -> bool:
     """Those go through a password hasher. One that we generate has 256 random bits."""
-    try:
-        identify_hasher(client.client_secret)
-    except ValueError:
-        return False
-    return True
+    return is_password_hash(client.client_secret)
 
 
 def _count_failure(refusal: Refusal, client_id: str, address: str) -> None:

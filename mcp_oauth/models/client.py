@@ -4,7 +4,7 @@ from datetime import timedelta
 from typing import Any
 
 from django.conf import settings
-from django.contrib.auth.hashers import check_password
+from django.contrib.auth.hashers import check_password, identify_hasher
 from django.core.validators import MaxValueValidator, MinValueValidator
 from django.db import models
 from django.utils.crypto import constant_time_compare
@@ -23,6 +23,14 @@ from mcp_oauth.strings.secrecy import Secret
 
 _DIGEST_PREFIX = "digest:"
 _AT_MOST_TEN_YEARS = MaxValueValidator(10 * 365 * 86400)
+
+
+def is_password_hash(secret: str) -> bool:
+    try:
+        identify_hasher(secret)
+    except ValueError:
+        return False
+    return True
 
 
 def _stored_form(secret: str) -> str:

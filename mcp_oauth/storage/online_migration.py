@@ -25,6 +25,7 @@ from django.db.backends.base.base import BaseDatabaseWrapper
 from django.db.backends.base.schema import BaseDatabaseSchemaEditor
 from django.db.migrations.state import ProjectState
 
+from mcp_oauth.models.failures import error_code
 from mcp_oauth.models.transactions import database
 
 logger = logging.getLogger("mcp_oauth")
@@ -109,7 +110,7 @@ def _execute_patiently(
         except DatabaseError as error:
             if _is_already_done(sql, error):
                 return None
-            if _code(error) not in _LOCK_NOT_GIVEN or not attempts_left:
+            if error_code(error) not in _LOCK_NOT_GIVEN or not attempts_left:
                 raise
         logger.warning("A long transaction is holding up the migration. Trying again: %s", sql)
         time.sleep(PAUSE_SECONDS)
@@ -135,13 +136,7 @@ def _brief_lock_wait(connection: BaseDatabaseWrapper) -> Iterator[None]:
 
 def _is_already_done(sql: str, error: DatabaseError) -> bool:
     if _DROPS.search(sql):
-        return _code(error) in _ALREADY_GONE
+        return error_code(error) in _ALREADY_GONE
     # MariaDB has no number of its own for a foreign key that exists.
-    return _code(error) in _ALREADY_THERE or (_code(error) == 1005 and "errno: 121" in str(error))
-
-
-def _code(error: DatabaseError) -> object:
-    cause = error.__cause__
-    if error.args and isinstance(error.args[0], int):
-        return error.args[0]
-    return getattr(cause, "sqlstate", None) or getattr(cause, "pgcode", None)
+    code = error_code(error)
+    return code in _ALREADY_THERE or (code == 1005 and "errno: 121" in str(error))

@@ -4,7 +4,7 @@ from uuid import UUID
 
 from django.core.management import CommandError
 
-from mcp_oauth.connections import Connection, list_connections
+from mcp_oauth.connections import LARGEST_PAGE, Connection, list_connections
 from mcp_oauth.management.base import Record, SubcommandsCommand, json_object, user_named
 from mcp_oauth.models import Ending
 from mcp_oauth.tokens.selection import Selection
@@ -26,10 +26,10 @@ class Command(SubcommandsCommand):
     def do_list(self, **options: Any) -> list[Record]:
         """Show the live ones that match every option, newest first."""
         filters = _filters(options)
-        page = list_connections(**filters, limit=1000)
+        page = list_connections(**filters, limit=LARGEST_PAGE)
         found = list(page)
         while page.next:
-            found += (page := list_connections(**filters, limit=1000, after=page.next))
+            found += (page := list_connections(**filters, limit=LARGEST_PAGE, after=page.next))
         return [_describe(each, in_full=options["json"]) for each in found]
 
     def do_revoke(self, **options: Any) -> Record:

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from django.contrib.auth.hashers import identify_hasher, make_password
+from django.contrib.auth.hashers import make_password
 from django.utils import timezone
 from oauth2_provider.scopes import get_scopes_backend
 from oauthlib.common import Request
 
 from mcp_oauth.models import Client, ImportedClient, atomic
-from mcp_oauth.models.client import interactive_grants
+from mcp_oauth.models.client import interactive_grants, is_password_hash
 from mcp_oauth.storage import audit
 from mcp_oauth.strings.text import printable
 from mcp_oauth.tokens.moving.plan import CutOff, Plan, Unfit
@@ -93,8 +93,4 @@ def _make_service(client: Client, application: Any, plan: Plan) -> None:
 
 def _hashed(secret: str) -> str:
     """DOT tells the two forms apart in the same way."""
-    try:
-        identify_hasher(secret)
-    except ValueError:
-        return make_password(secret)
-    return secret
+    return secret if is_password_hash(secret) else make_password(secret)
