@@ -27,12 +27,22 @@ def is_document_url(client_id: str) -> bool:
     return bool(parts.path.strip("/")) and not {".", ".."} & set(unquote(parts.path).split("/"))
 
 
+def are_advertised() -> bool:
+    """A client that is told so does not register, so there must be a way to get its document."""
+    config = get_config()
+    pins = config.pinned_documents.values()
+    has_pins = any(isinstance(each, Mapping) and "client_id" in each for each in pins)
+    return config.metadata_documents and (has_pins or fetching.is_possible())
+
+
 def check_allowed(url: str) -> None:
     config, parts = get_config(), uris.split(url)
     host = (parts and parts.hostname) or ""
     allowed = config.metadata_documents and validate_host(host, config.metadata_document_hosts)
     if not allowed and url not in config.pinned_documents:
         raise Refusal(Reason.DOCUMENT_NOT_ALLOWED, quoted_url(url))
+    if url not in config.pinned_documents:
+        fetching.check_possible(url, Reason.DOCUMENT_NOT_ALLOWED)
 
 
 def up_to_date(url: str, stored: Client | None, visitor: fetching.Visitor) -> Client:

@@ -11,8 +11,8 @@ from typing import Any
 from urllib.parse import unquote
 
 import urllib3
-from oauth2_provider.settings import oauth2_settings
 
+from mcp_oauth.clients import toolkit
 from mcp_oauth.strings import uris
 
 # At least two labels, and a last one that no resolver would take for part of an address.
@@ -35,7 +35,7 @@ def fetch_through(proxy: str, url: str) -> tuple[dict[str, Any], int]:
             "GET",
             url,
             headers={"Accept": "application/json, application/*+json"},
-            timeout=urllib3.Timeout(total=oauth2_settings.CIMD_FETCH_TIMEOUT_SECONDS),
+            timeout=urllib3.Timeout(total=toolkit.limit("CIMD_FETCH_TIMEOUT_SECONDS")),
             retries=False,
             redirect=False,
             preload_content=False,
@@ -55,10 +55,10 @@ def _manager(proxy: str) -> urllib3.ProxyManager:
     )
 
 
-def _document(response: urllib3.BaseHTTPResponse) -> dict[str, Any]:
+def _document(response: "urllib3.BaseHTTPResponse") -> dict[str, Any]:
     if response.status != 200 or not _JSON.match(response.headers.get("Content-Type", "")):
         raise ValueError(f"HTTP {response.status}, or not served as JSON.")
-    limit = oauth2_settings.CIMD_MAX_DOCUMENT_SIZE
+    limit = toolkit.limit("CIMD_MAX_DOCUMENT_SIZE")
     body = response.read(limit + 1, decode_content=False)
     if len(body) > limit:
         raise ValueError(f"It is longer than {limit} bytes.")
@@ -68,8 +68,8 @@ def _document(response: urllib3.BaseHTTPResponse) -> dict[str, Any]:
 
 
 def _max_age(cache_control: str) -> int:
-    least: int = oauth2_settings.CIMD_METADATA_MIN_AGE_SECONDS
-    most: int = oauth2_settings.CIMD_METADATA_MAX_AGE_SECONDS
+    least = toolkit.limit("CIMD_METADATA_MIN_AGE_SECONDS")
+    most = toolkit.limit("CIMD_METADATA_MAX_AGE_SECONDS")
     if re.search("no-store|no-cache", cache_control, re.IGNORECASE):
         return least
     stated = re.search(r"max-age\s*=\s*(\d{1,10})", cache_control, re.IGNORECASE)

@@ -7,9 +7,8 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from django.utils import timezone
-from oauth2_provider.settings import oauth2_settings
 
-from mcp_oauth.clients import egress
+from mcp_oauth.clients import egress, toolkit
 from mcp_oauth.conf import get_config
 from mcp_oauth.host import runtime
 from mcp_oauth.refusals.errors import Refusal
@@ -66,6 +65,20 @@ class _Slots:
 _slots = _Slots()
 
 
+def is_possible() -> bool:
+    """Whether anything here keeps a stranger's URL from reaching a private address."""
+    return bool(get_config().egress_proxy) or toolkit.has_fetcher()
+
+
+def check_possible(url: str, reason: Reason) -> None:
+    if not is_possible():
+        raise Refusal(
+            reason,
+            "Fetching needs django-oauth-toolkit 3.4 or EGRESS_PROXY. "
+            f"Without them, add this to PINNED_DOCUMENTS: {quoted_url(url)}",
+        )
+
+
 def charge(visitor: Visitor) -> None:
     """Signed-in users have allowances of their own, so strangers cannot use theirs up."""
     _PER_VISITOR.spend(*visitor.name)
@@ -90,7 +103,7 @@ def fetch(url: str, visitor: Visitor, client_id: str) -> tuple[Any, datetime]:
     future.add_done_callback(lambda _: _slots.release(visitor))
     runtime.release_connections(pooled_only=True)
     try:
-        document, max_age = future.result(2 * oauth2_settings.CIMD_FETCH_TIMEOUT_SECONDS)
+        document, max_age = future.result(2 * toolkit.limit("CIMD_FETCH_TIMEOUT_SECONDS"))
         return document, timezone.now() + timedelta(seconds=min(max_age, _MAX_AGE_SECONDS))
     except Exception as error:  # The fetcher is the host's choice and the content a stranger's.
         _AFTER_FAILURE.take(url)
@@ -102,7 +115,7 @@ def fetch(url: str, visitor: Visitor, client_id: str) -> tuple[Any, datetime]:
 def _download(url: str) -> Any:
     if proxy := get_config().egress_proxy:
         return egress.fetch_through(proxy, url)
-    return oauth2_settings.CIMD_METADATA_FETCHER().fetch(url)
+    return toolkit.fetch(url)
 
 
 def is_fresh(expires: datetime | None) -> bool:

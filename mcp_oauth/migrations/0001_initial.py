@@ -6,7 +6,6 @@ import django.core.validators
 import django.db.models.deletion
 import django.utils.timezone
 import oauth2_provider.generators
-import oauth2_provider.models
 from django.conf import settings
 from django.db import migrations, models
 
@@ -466,12 +465,10 @@ class Migration(OnlineMigration):
                 ("scope", models.TextField(blank=True, verbose_name="scope")),
                 (
                     "resource",
-                    oauth2_provider.models.ResourceJSONField(
-                        blank=True, default=list, verbose_name="resource"
-                    ),
+                    models.JSONField(blank=True, default=list, verbose_name="resource"),
                 ),
                 ("updated", models.DateTimeField(auto_now=True, verbose_name="updated")),
-                ("token_checksum", oauth2_provider.models.TokenChecksumField(max_length=64)),
+                ("token_checksum", models.CharField(max_length=64)),
                 (
                     "created",
                     models.DateTimeField(default=django.utils.timezone.now, verbose_name="created"),
@@ -577,9 +574,7 @@ class Migration(OnlineMigration):
                 ("claims", models.TextField(blank=True, verbose_name="claims")),
                 (
                     "resource",
-                    oauth2_provider.models.ResourceJSONField(
-                        blank=True, default=list, verbose_name="resource"
-                    ),
+                    models.JSONField(blank=True, default=list, verbose_name="resource"),
                 ),
                 ("tsid", models.UUIDField(null=True)),
                 (

@@ -66,6 +66,11 @@ class Client(OwnFieldsOnly, AbstractApplication):
         SECRET_POST = "client_secret_post", _("Secret, in the form")
         PRIVATE_KEY_JWT = "private_key_jwt", _("Signed assertion (private_key_jwt)")
 
+    class RegistrationSource(models.TextChoices):
+        MANUAL = "manual", _("Operator")
+        DCR = "dcr", _("Itself")
+        CIMD = "cimd", _("Document")
+
     class RefreshReuse(models.TextChoices):
         STRICT = "strict", _("Strict: a second use ends the connection")
         FORGIVING = "forgiving", _("Forgiving: races and lost answers are allowed for")
@@ -86,7 +91,7 @@ class Client(OwnFieldsOnly, AbstractApplication):
     registration_source = models.CharField(
         _("registration source"),
         max_length=32,
-        choices=[("manual", _("Operator")), ("dcr", _("Itself")), ("cimd", _("Document"))],
+        choices=RegistrationSource,
         default="manual",
     )
     cimd_expires_at = models.DateTimeField(null=True, editable=False)

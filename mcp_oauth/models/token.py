@@ -2,7 +2,7 @@ from django.conf import settings
 from django.db import models
 from django.utils import timezone
 from django.utils.translation import gettext_lazy as _
-from oauth2_provider.models import AbstractAccessToken, TokenChecksumField
+from oauth2_provider.models import AbstractAccessToken
 
 from mcp_oauth.models.base import ExactCharField, OwnFieldsOnly
 from mcp_oauth.models.client import Client
@@ -33,7 +33,7 @@ class Token(OwnFieldsOnly, AbstractAccessToken):
     resource = models.JSONField(_("resource"), default=list)
     updated = models.DateTimeField(_("updated"), auto_now=True)
     # Unique by a constraint, since unique=True gives PostgreSQL a second index to keep.
-    token_checksum = TokenChecksumField(max_length=64)
+    token_checksum = models.CharField(max_length=64)
     application = models.ForeignKey(Client, CascadeUnread(), null=True, related_name="tokens")  # type: ignore[assignment]
     created = models.DateTimeField(_("created"), default=timezone.now)
     expires = models.DateTimeField(_("expires"), null=True, db_index=True)  # type: ignore[assignment]

@@ -2,6 +2,7 @@
 
 from django.http import HttpRequest, HttpResponse, JsonResponse
 
+from mcp_oauth.clients import documents
 from mcp_oauth.conf import Config, get_config
 from mcp_oauth.conf.types import ID_TOKEN_ALGORITHM
 from mcp_oauth.http.endpoint import endpoint
@@ -36,7 +37,7 @@ def authorization_server(request: HttpRequest, path: str = "") -> HttpResponse:
         "grant_types_supported": config.grant_types,
         "code_challenge_methods_supported": ["S256"],
         "authorization_response_iss_parameter_supported": True,
-        "client_id_metadata_document_supported": config.metadata_documents,
+        "client_id_metadata_document_supported": documents.are_advertised(),
         "protected_resources": [each.url for each in config.literals],
     }
     for name in ("token", "revocation", "introspection"):

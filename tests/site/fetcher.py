@@ -1,6 +1,3 @@
-from oauth2_provider.cimd import CIMDError
-
-
 class Fetcher:
     """Stands where DOT's fetcher would go out to the internet."""
 
@@ -11,5 +8,5 @@ class Fetcher:
     def fetch(self, url):
         self.fetched.append(url)
         if url not in self.documents:
-            raise CIMDError("client_id document returned HTTP 403")
+            raise OSError("client_id document returned HTTP 403")
         return self.documents[url], self.max_age
