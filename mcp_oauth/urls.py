@@ -3,10 +3,10 @@
 Clients add and drop final slashes and do not follow redirects, so each route takes both forms.
 """
 
-from django.urls import re_path
+from django.urls import URLPattern, re_path
 
-from mcp_oauth.conf import Config
-from mcp_oauth.http.routes import re_path_if
+from mcp_oauth.conf import Config, paths
+from mcp_oauth.http.routes import giving_way, re_path_if
 from mcp_oauth.views import discovery
 from mcp_oauth.views.authorize import authorize
 from mcp_oauth.views.callback import callback
@@ -39,26 +39,27 @@ def _has_own_callback(config: Config, provider: str) -> bool:
     return provider in config.upstreams and config.upstreams[provider].own_callback
 
 
+def _has_no_room_for_keys(config: Config) -> bool:
+    return paths.are_included() and paths.path_of("jwks") == paths.path_of("spare_jwks")
+
+
+def _documents() -> list[URLPattern]:
+    """New patterns for each list, so that each can tell under which prefix it is included."""
+    openid = r"\.well-known/openid-configuration"
+    server = discovery.authorization_server
+    return [
+        re_path(r"^\.well-known/oauth-authorization-server(?:/(?P<path>.*))?$", server),
+        re_path(
+            r"^\.well-known/oauth-protected-resource(?:/(?P<path>.*))?$",
+            discovery.protected_resource,
+        ),
+        giving_way(re_path_if(_has_openid, rf"^{openid}(?:/(?P<path>.*))?$", server)),
+        giving_way(re_path_if(_is_openid_issuer, rf"^(?P<path>.+)/{openid}/?$", server)),
+    ]
+
+
 # These belong at the root of the host, also when the rest is included under a prefix.
-well_known = [
-    re_path(
-        r"^\.well-known/oauth-authorization-server(?:/(?P<path>.*))?$",
-        discovery.authorization_server,
-    ),
-    re_path(
-        r"^\.well-known/oauth-protected-resource(?:/(?P<path>.*))?$", discovery.protected_resource
-    ),
-    re_path_if(
-        _has_openid,
-        r"^\.well-known/openid-configuration(?:/(?P<path>.*))?$",
-        discovery.authorization_server,
-    ),
-    re_path_if(
-        _is_openid_issuer,
-        r"^(?P<path>.+)/\.well-known/openid-configuration/?$",
-        discovery.authorization_server,
-    ),
-]
+well_known = _documents()
 
 # For clients that guess these paths when discovery fails. Not included unless the host asks.
 root_aliases = [
@@ -75,8 +76,9 @@ dot_aliases = [
 ]
 
 urlpatterns = [
-    *well_known,
-    re_path(r"^\.well-known/jwks\.json/?$", discovery.jwks, name="jwks"),
+    *_documents(),
+    giving_way(re_path(r"^\.well-known/jwks\.json/?$", discovery.jwks, name="jwks")),
+    re_path_if(_has_no_room_for_keys, r"^oauth/mcp-jwks\.json/?$", discovery.jwks, "spare_jwks"),
     re_path(r"^oauth/token/?$", token, name="token"),
     re_path(r"^oauth/register/?$", register, name="register"),
     re_path(r"^oauth/authorize/?$", authorize, name="authorize"),

@@ -5,20 +5,20 @@ from collections.abc import Iterator
 
 from django.conf import settings
 from django.core.checks import CheckMessage
-from django.urls import reverse
 
 from mcp_oauth.checks.messages import MayStopClients
 from mcp_oauth.checks.urlconf import sample_paths, without_script_prefix
 from mcp_oauth.conf import Config
+from mcp_oauth.conf.paths import are_included, path_of
 from mcp_oauth.resources.address import PLACEHOLDER
 
 _EVERY_PATH = r"^.*$"
 
 
 def check(config: Config) -> Iterator[CheckMessage]:
-    if "corsheaders.middleware.CorsMiddleware" not in settings.MIDDLEWARE:
+    if "corsheaders.middleware.CorsMiddleware" not in settings.MIDDLEWARE or not are_included():
         return
-    token = without_script_prefix(reverse("mcp_oauth:token"))
+    token = without_script_prefix(path_of("token"))
     servers = [without_script_prefix(each.path) for each in config.resources]
     taken = getattr(settings, "CORS_URLS_REGEX", _EVERY_PATH)
     samples = (without_script_prefix(path) for e in config.resources for path in sample_paths(e))

@@ -8,11 +8,11 @@ from typing import Any
 
 from django.conf import settings
 from django.core.checks import CheckMessage
-from django.urls import get_script_prefix, reverse
+from django.urls import get_script_prefix
 
 from mcp_oauth.checks.messages import MayStopClients, StopsClients
 from mcp_oauth.checks.urlconf import GuardedView, guarded_views, guards_of, sample_paths, view_at
-from mcp_oauth.conf import Config, Resource
+from mcp_oauth.conf import Config, Resource, paths
 from mcp_oauth.permissions.scopes import with_implied
 from mcp_oauth.strings import uris
 
@@ -20,6 +20,8 @@ _MOVE_UP = "Move it above any catch-all pattern, such as Wagtail's, in the root 
 
 
 def check(config: Config) -> Iterator[CheckMessage]:
+    if not paths.are_included():  # Requests are served by a URLconf that we cannot see.
+        return
     views = guarded_views()
     found = [*_shadowed(views), *_scopes(config, views), *_left_open(config)]
     if _issuer_is_the_mcp_url(config, views):  # The other two would only follow from it.
@@ -108,7 +110,7 @@ def _issuer_is_the_mcp_url(config: Config, views: list[GuardedView]) -> bool:
 
 
 def _shadowed(views: list[GuardedView]) -> Iterator[CheckMessage]:
-    ours = [reverse(f"mcp_oauth:{name}") for name in ("token", "authorize", "register", "jwks")]
+    ours = [paths.path_of(name) for name in ("token", "authorize", "register", "jwks")]
     documents = ("oauth-authorization-server", "oauth-protected-resource")
     ours += [f"/.well-known/{name}" for name in documents]
     for path in [*ours, *(f"{each}/" for each in ours)]:

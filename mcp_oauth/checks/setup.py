@@ -5,16 +5,20 @@ from importlib.util import find_spec
 from urllib.parse import urlsplit
 
 from django.conf import settings
+from django.conf.urls.i18n import is_language_prefix_patterns_used
 from django.core.checks import CheckMessage, Error, Warning
 from django.http.request import validate_host
 from django.shortcuts import resolve_url
 from django.template import TemplateDoesNotExist, loader
-from django.urls import NoReverseMatch, get_script_prefix, is_valid_path, reverse
+from django.urls import NoReverseMatch, is_valid_path
+from django.utils import translation
 
 from mcp_oauth import conf
-from mcp_oauth.checks.messages import StopsClients
+from mcp_oauth.checks import rerouting
+from mcp_oauth.checks.messages import MayStopClients, StopsClients
 from mcp_oauth.clients import documents
 from mcp_oauth.conf.parsing import DAY
+from mcp_oauth.conf.paths import are_included, without_script_prefix
 from mcp_oauth.host import hooks
 from mcp_oauth.keys import public_keys
 from mcp_oauth.refusals.errors import Refusal
@@ -70,11 +74,8 @@ def _project(config: conf.Config) -> Iterator[CheckMessage]:
 
 
 def _urls(config: conf.Config) -> Iterator[CheckMessage]:
-    try:
-        reverse("mcp_oauth:token")
-    except (NoReverseMatch, AttributeError):
-        hint = 'Add path("", include("mcp_oauth.urls")) to the root URLconf.'
-        yield Error("The OAuth routes are not included.", hint=hint, id="mcp_oauth.E003")
+    if not are_included():
+        yield _not_included()
         return
     if not is_valid_path("/.well-known/oauth-authorization-server"):
         yield Warning(
@@ -84,7 +85,7 @@ def _urls(config: conf.Config) -> Iterator[CheckMessage]:
         )
     uses_login = not all(each.provider_is_the_login for each in config.resources)
     if uses_login and not _login_page_exists():
-        yield StopsClients(
+        yield (MayStopClients if rerouting.middleware() else StopsClients)(
             f"LOGIN_URL ({settings.LOGIN_URL}) leads nowhere, so nobody can give consent.",
             hint="Point it at the site's login view. 'admin:login' will do for staff.",
             id="mcp_oauth.W003",
@@ -98,13 +99,32 @@ def _urls(config: conf.Config) -> Iterator[CheckMessage]:
         )
 
 
+def _not_included() -> CheckMessage:
+    include = 'Add path("", include("mcp_oauth.urls")) to'
+    if name := rerouting.middleware():
+        message = f"The OAuth routes are not in ROOT_URLCONF, but {name} may choose another."
+        hint = f"{include} the one that serves ISSUER, run mcp_doctor, then silence this check."
+        return MayStopClients(message, hint=hint, id="mcp_oauth.W025")
+    hint = f"{include} the root URLconf. If `request.urlconf` has them, silence this check."
+    return Error("The OAuth routes are not included.", hint=hint, id="mcp_oauth.E003")
+
+
 def _login_page_exists() -> bool:
+    """Or a redirect leads to it, as Django's middleware makes to add a slash or a language."""
     try:
         url = urlsplit(resolve_url(settings.LOGIN_URL))
     except NoReverseMatch:
         return False
-    path = "/" + url.path.removeprefix(get_script_prefix()).lstrip("/")
-    return bool(url.netloc or is_valid_path(path))
+    path = without_script_prefix(url.path)
+    forms = [path, f"{path}/"] if settings.APPEND_SLASH else [path]
+    if url.netloc or any(map(is_valid_path, forms)):
+        return True
+    is_prefixed, _ = is_language_prefix_patterns_used(settings.ROOT_URLCONF)
+    for language, _name in settings.LANGUAGES if is_prefixed else ():
+        with translation.override(language):
+            if any(is_valid_path(each) or is_valid_path(f"/{language}{each}") for each in forms):
+                return True
+    return False
 
 
 def _features(config: conf.Config) -> Iterator[CheckMessage]:

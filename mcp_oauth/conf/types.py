@@ -9,8 +9,8 @@ from urllib.parse import unquote, urlsplit
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
-from django.urls import reverse
 
+from mcp_oauth.conf import paths
 from mcp_oauth.conf.issuers import TrustedIssuer
 from mcp_oauth.conf.providers import Provider as Provider
 from mcp_oauth.resources.resolver import Resolver
@@ -99,4 +99,4 @@ class Config(Resolver):
 
     def endpoint(self, name: str) -> str:
         """The public URL of one of our routes. The Host header has no say in it."""
-        return uris.origin(self.issuer) + reverse(f"mcp_oauth:{name}")
+        return uris.origin(self.issuer) + paths.path_of(name)

@@ -20,16 +20,13 @@ from mcp_oauth.conf import get_config
 from mcp_oauth.http import responses
 from mcp_oauth.http.params import check_form
 from mcp_oauth.http.peer import require_https
+from mcp_oauth.http.policy import Page
 from mcp_oauth.models.users import User
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.strings.secrecy import conceals
 
 View = Callable[..., HttpResponse]
-
-# No form-action: browsers apply it to every redirect after the POST, and where the client's
-# callback leads is not ours to know. CSP middleware leaves a response's own policy alone.
-_POLICY = "default-src 'self'; style-src 'self' 'nonce-{}'; base-uri 'none'; frame-ancestors 'none'"
 
 
 def allow_popup(view: Callable[..., Any]) -> Callable[..., Any]:
@@ -76,9 +73,7 @@ def show(
     context = {**context, **site, "style_nonce": nonce}
     text = render_to_string(f"mcp_oauth/{template}.html", context, request)
     # A form shows what was typed into it, which may be half of a surrogate pair.
-    response = HttpResponse(text.encode(settings.DEFAULT_CHARSET, "replace"), status=status)
-    response["Content-Security-Policy"] = _POLICY.format(nonce)
-    return response
+    return Page(text.encode(settings.DEFAULT_CHARSET, "replace"), status, nonce)
 
 
 def back_to_client(redirect_uri: str, state: str | None, **params: str) -> HttpResponse:

@@ -9,10 +9,12 @@ from django.urls import Resolver404, ResolverMatch, resolve
 from django.urls.resolvers import RegexPattern, URLPattern
 
 from mcp_oauth import conf
+from mcp_oauth.conf import paths
 
 # It is given the settings, and the route's own arguments.
 Condition = Callable[..., object]
 _passed_over: ContextVar[Condition | None] = ContextVar("passed_over", default=None)
+_is_asking_host: ContextVar[bool] = ContextVar("is_asking_host", default=False)
 
 
 class _ConditionalPattern(RegexPattern):
@@ -25,6 +27,29 @@ class _ConditionalPattern(RegexPattern):
         if not found or conf.problems() or _passed_over.get() is self.condition:
             return None
         return found if self.condition(conf.get_config(), **found[2]) else None
+
+
+class _YieldingPattern(RegexPattern):
+    """Wraps a pattern, so that it matches nothing for which the host has a route of its own."""
+
+    def __init__(self, route: URLPattern) -> None:
+        super().__init__(str(route.pattern), name=route.name, is_endpoint=True)
+        self.inner = route.pattern
+
+    def match(self, path: str) -> Any:
+        found = self.inner.match(path)
+        if not found or _is_asking_host.get():
+            return None
+        token = _is_asking_host.set(True)
+        try:
+            is_taken = any(paths.is_hosts_own(each + path) for each in paths.prefixes_of(self))
+        finally:
+            _is_asking_host.reset(token)
+        return None if is_taken else found
+
+
+def giving_way(route: URLPattern) -> URLPattern:
+    return URLPattern(_YieldingPattern(route), route.callback, name=route.name)
 
 
 def re_path_if(

@@ -1,0 +1,109 @@
+"""Where the host has put our routes: under any prefix, in any namespace or in none."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import lru_cache
+
+from django.conf import settings
+from django.urls import (
+    NoReverseMatch,
+    Resolver404,
+    ResolverMatch,
+    URLPattern,
+    URLResolver,
+    get_resolver,
+    get_script_prefix,
+    get_urlconf,
+    resolve,
+    reverse,
+)
+from django.urls.resolvers import RegexPattern, RoutePattern
+from django.utils.encoding import escape_uri_path
+
+# The includes that lead to a route, from the outermost.
+_Includes = tuple[URLResolver, ...]
+
+
+def path_of(name: str) -> str:
+    """In the request's own URLconf if that has our routes, and otherwise in ROOT_URLCONF."""
+    for urlconf in filter(None, [get_urlconf(), getattr(settings, "ROOT_URLCONF", None)]):
+        with suppress(NoReverseMatch):
+            path = _reverse(name, urlconf)
+            is_taken = name == "jwks" and is_hosts_own(without_script_prefix(path), urlconf)
+            return _reverse("spare_jwks", urlconf) if is_taken else path
+    raise NoReverseMatch(f"The URLconf does not include mcp_oauth's route {name!r}.")
+
+
+def are_included() -> bool:
+    try:
+        return bool(path_of("token"))
+    except NoReverseMatch:
+        return False
+
+
+def without_script_prefix(path: str) -> str:
+    return "/" + path.removeprefix(get_script_prefix().rstrip("/")).removeprefix("/")
+
+
+def is_ours(view: object) -> bool:
+    return str(getattr(view, "__module__", "")).startswith("mcp_oauth.views.")
+
+
+def is_hosts_own(path: str, urlconf: str | None = None) -> bool:
+    """Whether the host has a route for this very document. A catch-all takes any other name too."""
+    folder, _, name = path.rstrip("/").rpartition("/")
+    for end in ("", "/"):
+        found = _match(f"{folder}/{name}{end}", urlconf)
+        other = _match(f"{folder}/no-such-{name}{end}", urlconf)
+        if found and not is_ours(found.func) and not (other and other.route == found.route):
+            return True
+    return False
+
+
+def prefixes_of(pattern: RegexPattern) -> Iterator[str]:
+    """Each path, from the root of the present URLconf, under which this pattern is included."""
+    for includes, route in _our_routes(get_resolver(get_urlconf())):
+        if route.pattern is pattern:
+            start = URLPattern(RoutePattern(""), route.callback)
+            with suppress(NoReverseMatch):  # The prefix has an argument.
+                yield "/" + _alone(includes, start).reverse(route.callback)
+
+
+def _match(path: str, urlconf: str | None) -> ResolverMatch | None:
+    try:
+        return resolve(path, urlconf)
+    except Resolver404:
+        return None
+
+
+def _reverse(name: str, urlconf: str) -> str:
+    with suppress(NoReverseMatch):
+        return reverse(f"mcp_oauth:{name}", urlconf)
+    for includes, route in _our_routes(get_resolver(urlconf)):
+        if route.name == name:
+            with suppress(NoReverseMatch):
+                return escape_uri_path(get_script_prefix()) + _alone(includes, route).reverse(name)
+    raise NoReverseMatch(name)
+
+
+def _alone(includes: _Includes, route: URLPattern) -> URLResolver:
+    """A URLconf of one route, since in the host's its name may be another route's as well."""
+    inner: URLPattern | URLResolver = route
+    for each in reversed(includes):
+        inner = URLResolver(each.pattern, [inner])
+    return URLResolver(RoutePattern(""), [inner])
+
+
+@lru_cache(maxsize=32)
+def _our_routes(root: URLResolver) -> list[tuple[_Includes, URLPattern]]:
+    return list(_walk(root.url_patterns, ()))
+
+
+def _walk(
+    patterns: Iterable[URLPattern | URLResolver], includes: _Includes
+) -> Iterator[tuple[_Includes, URLPattern]]:
+    for each in patterns:
+        if isinstance(each, URLResolver):
+            yield from _walk(each.url_patterns, (*includes, each))
+        elif is_ours(each.callback):
+            yield includes, each
