@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from typing import Any
+from uuid import UUID
 
 from django.apps import apps
 from django.conf import settings
@@ -35,6 +36,10 @@ def impersonator_of(request: HttpRequest) -> str:
     """The name of whoever is acting as the signed-in user, or "" if nobody is."""
     if (key := _impersonators_key(request)) is None:
         return ""
+    if isinstance(key, dict):  # pretix keeps a record in django-hijack's list.
+        key = key.get("user")
+    if not isinstance(key, int | str | UUID):  # A record of another shape may hold a secret.
+        return "an unknown user"
     with suppress(ValueError, ValidationError):
         if found := get_user_model()._base_manager.filter(pk=key).first():
             return found.get_username() or f"user {key}"
