@@ -3,10 +3,19 @@
 from dataclasses import dataclass
 from typing import Literal
 
+Level = Literal["ok", "warn", "FAIL"]
+
 
 @dataclass(frozen=True)
 class Finding:
-    level: Literal["ok", "warn", "FAIL"]
+    level: Level
     step: str
     message: str
     remedy: str = ""
+
+
+class Stop(Exception):
+    """A finding that leaves the later steps nothing to go on."""
+
+    def __init__(self, step: str, message: str, remedy: str, level: Level = "FAIL") -> None:
+        self.finding = Finding(level, step, message, remedy)

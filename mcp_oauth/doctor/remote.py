@@ -3,13 +3,18 @@
 import re
 from collections.abc import Iterator
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
 import requests
 
+from mcp_oauth.checks import rerouting
+from mcp_oauth.checks.urlconf import guards_of, view_at
 from mcp_oauth.conf import get_config
-from mcp_oauth.doctor import Finding
+from mcp_oauth.conf.paths import is_ours
+from mcp_oauth.doctor import Finding, Stop, login
+from mcp_oauth.doctor.sending import require_secure, send
 from mcp_oauth.http.responses import DOCTORS_PROBE
+from mcp_oauth.keys import signing
 from mcp_oauth.strings import uris
 
 _PING = {"jsonrpc": "2.0", "id": 1, "method": "ping"}
@@ -33,11 +38,24 @@ _CORS = (
 )
 
 
-class _Stop(Exception):
-    """A failure that leaves the later steps nothing to go on."""
+def _why_not_served(url: str) -> str:
+    """For a 404 at a URL whose route this process can see. Otherwise empty."""
+    view = view_at(unquote(urlsplit(url).path))
+    if not (view and (is_ours(view) or guards_of(view))):
+        return ""
+    cure = "add mcp_oauth.urls and the MCP view to the URLconf that it chooses for this host"
+    if name := rerouting.middleware():
+        return f"{name} sets `request.urlconf`: {cure}."
+    return (
+        "Restart the site with these settings, and have any proxy pass this path on to Django. "
+        f"If a middleware sets `request.urlconf`, {cure}."
+    )
 
-    def __init__(self, step: str, message: str, remedy: str) -> None:
-        self.finding = Finding("FAIL", step, message, remedy)
+
+def _are_from_our_database(keys: object) -> bool:
+    """If not, the site would not know the client that the doctor stores, and would record that."""
+    ours = signing.jwks()["keys"]
+    return keys == ours or (isinstance(keys, list) and any(each in ours for each in keys))
 
 
 class Walk:
@@ -47,6 +65,7 @@ class Walk:
 
     def run(self) -> Iterator[Finding]:
         try:
+            require_secure(self.url)
             metadata_url = self._challenge()
             yield Finding("ok", "Challenge", f"401, pointing to {metadata_url}")
             yield self._bearer_header()
@@ -59,11 +78,13 @@ class Walk:
             yield self._token_endpoint(server["token_endpoint"])
             yield self._cors(self.url)
             yield self._cors(server["token_endpoint"])
-            yield self._jwks(server["jwks_uri"])
+            keys = self._document("JWKS", server["jwks_uri"]).get("keys")
+            yield self._jwks(keys)
             if not ("registration_endpoint" in server or server.get(_DOCUMENTS)):
                 remedy = "Create each client with `mcp_clients setup`, or turn either on."
                 yield Finding("warn", "Clients", "Registration and documents are both off.", remedy)
-        except _Stop as stop:
+            yield from self._login(server, keys)
+        except Stop as stop:
             yield stop.finding
 
     def _challenge(self) -> str:
@@ -71,11 +92,11 @@ class Walk:
         response = self._send(step, "POST", self.url, json=_NEVER_PUBLIC)
         if response.status_code != 401:
             remedy = _NOT_A_CHALLENGE.get(response.status_code, _UNGUARDED)
-            raise _Stop(step, f"With no token: HTTP {response.status_code}, not 401.", remedy)
+            raise Stop(step, f"With no token: HTTP {response.status_code}, not 401.", remedy)
         header = response.headers.get("WWW-Authenticate", "")
         if not (match := re.search(r'resource_metadata="([^"]+)"', header)):
             remedy = "Guard the view with `protect`, and let WWW-Authenticate through any proxy."
-            raise _Stop(step, "The 401 does not say where the resource metadata is.", remedy)
+            raise Stop(step, "The 401 does not say where the resource metadata is.", remedy)
         if uris.origin(match[1]) != uris.origin(self.url):
             raise self._resource_mismatch(f"The 401 points to another origin: {match[1]}")
         return match[1]
@@ -95,11 +116,11 @@ class Walk:
         if uris.canonical(resource) not in set(uris.with_parents(uris.without_query(self.url))):
             raise self._resource_mismatch(f"The site calls this resource {resource}")
         if not (isinstance(issuers, list) and issuers):
-            raise _Stop("Resource metadata", "It names no issuer.", _ROUTES)
+            raise Stop("Resource metadata", "It names no issuer.", _ROUTES)
         config = get_config()
         if config.resource(resource) and issuers[0] != config.issuer:
             message = f"The site says {issuers[0]}, but ISSUER here is {config.issuer}"
-            raise _Stop("Issuer", message, "Restart the site, or give both the same settings.")
+            raise Stop("Issuer", message, "Restart the site, or give both the same settings.")
         return str(issuers[0])
 
     def _server_metadata(self, issuer: str) -> dict[str, Any]:
@@ -108,12 +129,12 @@ class Walk:
         document = self._document(step, url)
         if document.get("issuer") != issuer:
             message = f"{url} names {document.get('issuer')}, not {issuer}"
-            raise _Stop("Issuer", message, "Clients compare them byte for byte. Correct ISSUER.")
+            raise Stop("Issuer", message, "Clients compare them byte for byte. Correct ISSUER.")
         has_pkce = "S256" in str(document.get("code_challenge_methods_supported"))
         needed = ("authorization_endpoint", "token_endpoint", "jwks_uri")
         if not (has_pkce and all(isinstance(document.get(name), str) for name in needed)):
             remedy = "Another app answers at this path. Put mcp_oauth.urls before it."
-            raise _Stop(step, "It lacks an endpoint, or PKCE with S256.", remedy)
+            raise Stop(step, "It lacks an endpoint, or PKCE with S256.", remedy)
         return document
 
     def _token_endpoint(self, url: str) -> Finding:
@@ -143,16 +164,28 @@ class Walk:
             return Finding("warn", "CORS", message, f"Use `protect` or `protect_asgi`. {_CORS}")
         return Finding("FAIL", "CORS", message, _CORS)
 
-    def _jwks(self, url: str) -> Finding:
-        keys = self._document("JWKS", url).get("keys")
+    def _jwks(self, keys: object) -> Finding:
         if not isinstance(keys, list) or (not keys and get_config().access_token_format == "jwt"):
             return Finding("FAIL", "JWKS", "It lists no key.", "See `manage.py mcp_keys list`.")
         if any(isinstance(key, dict) and "d" in key for key in keys):
             return Finding("FAIL", "JWKS", "It holds a private key.", "Revoke that key now.")
         return Finding("ok", "JWKS", f"Public keys: {len(keys)}.")
 
-    def _resource_mismatch(self, message: str) -> _Stop:
-        return _Stop("Resource", message, f"Connect to that, or put {self.url} in RESOURCES.")
+    def _login(self, server: dict[str, Any], keys: object) -> Iterator[Finding]:
+        config = get_config()
+        resource = config.resource_named(uris.without_query(self.url))
+        if not (resource and server["issuer"] == config.issuer and _are_from_our_database(keys)):
+            message = "The site has other settings or keys, so the doctor cannot know its login."
+            yield Finding("warn", login.STEP, message, "Run the doctor where the site runs.")
+        elif resource.provider_is_the_login:
+            message = "The provider is the login. The doctor cannot know what happens there."
+            yield Finding("ok", login.STEP, message)
+        else:
+            with self._session() as browser:
+                yield from login.examine(server["authorization_endpoint"], resource.url, browser)
+
+    def _resource_mismatch(self, message: str) -> Stop:
+        return Stop("Resource", message, f"Connect to that, or put {self.url} in RESOURCES.")
 
     def _document(self, step: str, url: str) -> dict[str, Any]:
         response = self._send(step, "GET", url)
@@ -161,24 +194,19 @@ class Walk:
         except (ValueError, RecursionError):
             document = None
         if response.status_code != 200 or not isinstance(document, dict):
-            raise _Stop(step, f"{url}: HTTP {response.status_code}, or not JSON.", _ROUTES)
+            raise Stop(step, f"{url}: HTTP {response.status_code}, or not JSON.", _ROUTES)
         return document
 
+    def _session(self) -> requests.Session:
+        session = requests.Session()
+        session.verify = self.verify
+        return session
+
     def _send(self, step: str, method: str, url: str, **options: Any) -> requests.Response:
-        if not uris.is_secure(url):
-            raise _Stop(
-                "TLS", f"{url} is not a valid https URL.", "Off loopback, clients need one."
-            )
-        try:
-            response = requests.request(
-                method, url, allow_redirects=False, timeout=10, verify=self.verify, **options
-            )
-        except requests.exceptions.SSLError as error:
-            remedy = "Serve the whole chain of a valid certificate. For a private CA: --ca-bundle."
-            raise _Stop("TLS", str(error), remedy) from None
-        except (OSError, ValueError) as error:
-            remedy = "Start the site. Check the host and port, here and in ISSUER and RESOURCES."
-            raise _Stop(step, f"{url} cannot be reached: {error}", remedy) from None
+        with self._session() as session:  # A new one each time, since clients keep no cookies.
+            response = send(session, step, method, url, **options)
+        if response.status_code == 404 and (remedy := _why_not_served(url)):
+            raise Stop(step, f"{url}: HTTP 404, though ROOT_URLCONF has its route.", remedy)
         if not response.is_redirect:
             return response
         target = response.headers["Location"]
@@ -188,4 +216,4 @@ class Walk:
             else "Clients do not follow these. Use the final URL, or exempt this one from the "
             "login or slash redirect."
         )
-        raise _Stop("Redirect", f"{url} redirects to {target}", remedy)
+        raise Stop("Redirect", f"{url} redirects to {target}", remedy)

@@ -74,7 +74,7 @@ def test_a_healthy_site(serve):
     with serve():
         command("mcp_doctor")
         report = command("mcp_doctor")  # The first run's probes are not among the refusals.
-    assert report.count("\n  ok  ") == 11
+    assert report.count("\n  ok  ") == 12
     assert "warn" not in report
 
 
