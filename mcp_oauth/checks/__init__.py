@@ -4,7 +4,7 @@ from django.conf import settings
 from django.core.checks import CheckMessage, Error, register
 
 from mcp_oauth import conf
-from mcp_oauth.checks import cors, guards, routes, setup, signatures
+from mcp_oauth.checks import cors, guards, routes, setup, signatures, tenancy
 
 
 @register("mcp_oauth")
@@ -12,7 +12,7 @@ def check_setup(**kwargs: object) -> list[CheckMessage]:
     if problems := conf.problems():
         return [Error(what, hint=remedy, id="mcp_oauth.E001") for what, remedy in problems]
     config = conf.get_config()
-    found = [*setup.check(config), *signatures.check(config)]
+    found = [*setup.check(config), *signatures.check(config), *tenancy.check()]
     if not any(each.id == "mcp_oauth.E003" for each in found):  # These need our routes.
         found += [*routes.check(config), *cors.check(config), *guards.check(config)]
     return found

@@ -1,6 +1,5 @@
 """Finding the guarded views in the URLconf."""
 
-import inspect
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from django.utils.regex_helper import normalize
 
 from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.guard.core import Guard
+from mcp_oauth.guard.finding import guards_of as guards_of
 from mcp_oauth.resources.address import PLACEHOLDER
 
 _SAMPLES = ("x", "1", "00000000-0000-0000-0000-000000000000")
@@ -46,26 +46,6 @@ def view_at(path: str) -> Any:
 
 def without_script_prefix(path: str) -> str:
     return "/" + path.removeprefix(get_script_prefix().rstrip("/")).removeprefix("/")
-
-
-def guards_of(view: Any) -> list[Guard]:
-    holders = [view, getattr(view, "auth", None), *_ninja_operations(view)]  # `auth` is mcpz's.
-    holders.append(getattr(getattr(view, "view_class", None), "post", None))
-    found = [getattr(each, "mcp_oauth_guard", None) for each in holders]
-    drf_view = getattr(view, "cls", None)
-    classes = getattr(drf_view, "authentication_classes", None)
-    # Before another class, ours lets requests with no token by, so the view may be anything.
-    last = classes[-1] if isinstance(classes, list | tuple) and classes else None
-    if last and hasattr(last, "guard_for"):
-        found.append(last.guard_for(drf_view))
-    return [each for each in found if isinstance(each, Guard)]
-
-
-def _ninja_operations(view: Any) -> list[Any]:
-    if not (inspect.isfunction(view) and view.__module__ == "ninja.operation"):
-        return []
-    owner = inspect.getclosurevars(view).nonlocals.get("self")
-    return [operation.run for operation in getattr(owner, "operations", ())]
 
 
 def _walk(patterns: Iterable[Any], route: str, regex: str) -> Iterator[GuardedView]:

@@ -17,7 +17,7 @@ from mcp_oauth.conf import get_config
 from mcp_oauth.keys import public_keys
 from mcp_oauth.models import Client, atomic
 from mcp_oauth.models.base import primary_users
-from mcp_oauth.models.family import API_KEY_PREFIX
+from mcp_oauth.models.family import API_KEY_PREFIX, SITE_TOKEN_ID
 from mcp_oauth.storage import audit
 from mcp_oauth.strings import uris
 from mcp_oauth.strings.text import printable
@@ -104,7 +104,8 @@ def _problems(client: Client, stored: Client | None) -> list[str]:
 def _id_problems(client: Client) -> list[str]:
     if not re.fullmatch(r"[\x20-\x7e]{1,255}", client.client_id):  # RFC 6749 §A.1
         return [_("A client ID is up to 255 printable ASCII characters.")]
-    if client.client_id.startswith(API_KEY_PREFIX) or (
+    is_reserved = client.client_id.startswith(API_KEY_PREFIX) or client.client_id == SITE_TOKEN_ID
+    if is_reserved or (
         "client_credentials" in client.grant_types and _could_name_a_user(client.client_id)
     ):
         return [_("That client ID could be taken for a user's or an API key's.")]

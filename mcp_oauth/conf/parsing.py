@@ -76,6 +76,7 @@ def read_config(read: Reader) -> Config:
         allowed_origins=_allowed_origins(read),
         can_authorize=read.function("CAN_AUTHORIZE"),
         can_consent=read.function("CAN_CONSENT"),
+        site_tokens=read.function("SITE_TOKENS"),
         consent_form=_consent_form(read),
         extra_claims=read.function("EXTRA_CLAIMS"),
         tool_challenges=read.flag("TOOL_CHALLENGES", False),

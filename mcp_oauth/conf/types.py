@@ -56,6 +56,7 @@ class Config(Resolver):
     allowed_origins: tuple[str, ...] | None
     can_authorize: Callable[..., object] | None
     can_consent: Callable[..., object] | None
+    site_tokens: Callable[..., object] | None
     consent_form: Callable[..., Any] | None
     extra_claims: Callable[..., object] | None
     tool_challenges: bool

@@ -16,11 +16,14 @@ from rest_framework.response import Response
 from mcp_oauth.guard import Access
 from mcp_oauth.guard.core import Admission, Guard
 from mcp_oauth.guard.step_up import require_scopes
+from mcp_oauth.http.credentials import offers_token
 from mcp_oauth.permissions.scopes import names
 from mcp_oauth.refusals.errors import Refusal, UpstreamError
 from mcp_oauth.refusals.reasons import Reason
 
 __all__ = ["BearerAuthentication", "HasScopes", "exception_handler"]
+
+_OPTIONS = ("scopes", "resource", "tools", "public_tools")
 
 
 class BearerAuthentication(OAuth2Authentication):
@@ -36,10 +39,10 @@ class BearerAuthentication(OAuth2Authentication):
     public_tools: Sequence[str] | None = None
 
     def authenticate(self, request: Request) -> tuple[Any, Access | None] | None:
-        has_token = request.META.get("HTTP_AUTHORIZATION", "").lstrip().lower().startswith("bearer")
-        if not has_token and self is not list(request.authenticators or [self])[-1]:
+        is_last = self is list(request.authenticators or [self])[-1]
+        if not (is_last or offers_token(request._request)):
             return None
-        outcome = self.guard_for(_view_of(request), self).admit(request._request)
+        outcome = self.guard_for(_scopes_of_view(request), self).admit(request._request)
         if not isinstance(outcome, Admission):
             raise _as_exception(request, outcome)
         _response_headers(request).update(outcome.headers)
@@ -47,25 +50,19 @@ class BearerAuthentication(OAuth2Authentication):
 
     def authenticate_header(self, request: Request) -> str:
         try:
-            guard = self.guard_for(_view_of(request), self)
+            guard = self.guard_for(_scopes_of_view(request), self)
             return guard.challenge(request._request, Refusal(Reason.TOKEN_MISSING))
         except (ImproperlyConfigured, Refusal):
             return "Bearer"  # No resource is here, and the request is refused anyway.
 
     @classmethod
-    def guard_for(cls, view: object, instance: Self | None = None) -> Guard:
-        """The system checks have no request, and so only the view's class and this one."""
-        options = instance or cls
+    def guard_for(cls, required: Any, instance: Self | None = None) -> Guard:
+        """Before the view runs there is only its class, and this one."""
+        given = {name: getattr(instance or cls, name) for name in _OPTIONS}
+        options = {name: each for name, each in given.items() if not isinstance(each, property)}
         # The view's scopes go into the first challenge, which spares the user a second consent.
-        required = getattr(view, "required_scopes", ())
         declared = () if isinstance(required, property) else names(required or ())
-        return Guard(
-            scopes=options.scopes,
-            resource=options.resource,
-            tools=options.tools,
-            public_tools=options.public_tools,
-            hint=[*names(options.scopes), *declared],
-        )
+        return Guard(**options, hint=[*names(options.get("scopes", ())), *declared])
 
 
 class HasScopes(BasePermission):
@@ -109,6 +106,10 @@ def _as_exception(request: Request, response: HttpResponse) -> APIException:
 
 def _response_headers(request: Request) -> dict[str, str]:
     return getattr(_view_of(request), "headers", {})
+
+
+def _scopes_of_view(request: Request) -> Any:
+    return getattr(_view_of(request), "required_scopes", ())
 
 
 def _view_of(request: Request) -> object:

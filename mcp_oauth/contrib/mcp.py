@@ -15,13 +15,12 @@ from starlette.routing import Router
 
 from mcp_oauth.conf import get_config
 from mcp_oauth.guard import Access, audience
-from mcp_oauth.guard.acceptance import accept
+from mcp_oauth.guard.acceptance import accept, identify
 from mcp_oauth.guard.asgi import ADMISSION, GuardedApp
 from mcp_oauth.host import anyio_threads, runtime
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.storage import audit
 from mcp_oauth.strings.secrecy import Secret, conceals
-from mcp_oauth.tokens import verification
 
 __all__ = ["TokenVerifier", "current_access", "protect_asgi"]
 
@@ -48,7 +47,7 @@ class TokenVerifier:
         # A database error is left to rise: None would be a 401, and cost the client its tokens.
         resource = audience.named(self.resource)
         try:
-            token = verification.verify(presented, lambda audience: audience == resource)
+            token = identify(None, presented, resource)
             return accept(token, presented, resource, needed=(), can_hand_over=False)[0]
         except Refusal as refusal:
             audit.record_refusal(refusal)

@@ -11,22 +11,24 @@ from django.http import HttpRequest, HttpResponse
 from django.utils import timezone
 
 from mcp_oauth.conf import Resource, get_config
-from mcp_oauth.guard import audience, challenge
-from mcp_oauth.guard.acceptance import accept
+from mcp_oauth.guard import audience, challenge, site_tokens
+from mcp_oauth.guard.acceptance import accept, identify
+from mcp_oauth.guard.foresight import Foresight
 from mcp_oauth.guard.policy import Policy
 from mcp_oauth.guard.step_up import require_scopes, to_ask_for
 from mcp_oauth.guard.tools import NO_CALLS, Calls, read_calls
 from mcp_oauth.http import responses
-from mcp_oauth.http.credentials import bearer_token
+from mcp_oauth.http.credentials import bearer_token, drf_style_token
 from mcp_oauth.models import policy as client_policy
 from mcp_oauth.refusals.errors import Refusal, SessionEnded
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.strings import uris
 from mcp_oauth.strings.secrecy import conceals, quoted_url
-from mcp_oauth.tokens import minting, verification
+from mcp_oauth.tokens import minting
 from mcp_oauth.tokens.access import Access
 from mcp_oauth.tokens.claims import seconds_between
 from mcp_oauth.tokens.revocation import revoke_family
+from mcp_oauth.tokens.verification import TokenRecord
 
 
 @dataclass
@@ -90,11 +92,12 @@ class Guard:
 
     @property
     def reads_body(self) -> bool:
-        return bool(self.policy.tools) or self.policy.public_tools is not None
+        return bool(self.policy.tools) or self.policy.has_public_tools
 
     @conceals
     def admit(self, request: HttpRequest) -> Admission | HttpResponse:
         """Sign the token's user in to the request, or return the response to send instead."""
+        foresight = Foresight.take_from(request)
         try:
             headers = _cors_headers(request)
             resource = self.resource_of(request)
@@ -104,16 +107,22 @@ class Guard:
             response = responses.preflight(request, "GET, POST, DELETE, OPTIONS")
             responses.add_headers(response, headers)
             return response
+        earlier = foresight.admission
         admission = Admission(self, request, resource, headers, get_config().tool_challenges)
         try:
             with responses.outage_as_refusal():
-                if self.policy.public_tools is None or "HTTP_AUTHORIZATION" in request.META:
-                    self._require_token(admission)
+                if earlier and earlier.guard is self and earlier.resource == resource:
+                    admission = earlier
+                elif self.policy.public_tools is None or "HTTP_AUTHORIZATION" in request.META:
+                    self._require_token(admission, earlier)
                 else:
                     self._require_public(admission)
+                foresight.require_caller_was_seen(request)
         except Refusal as refusal:
             return admission.refuse(refusal)
-        _sign_in(request, admission.access)
+        # Not twice, which would undo what middleware has made of the user.
+        if not (earlier and earlier.access is admission.access):
+            _sign_in(request, admission.access)
         _admissions_of(request)[self] = admission
         return admission
 
@@ -126,7 +135,7 @@ class Guard:
         """`access` is given if the request had been admitted, and its view has run."""
         if access:
             refusal.about(access.client_id, access.family_id, access.user.pk)
-        if access and isinstance(refusal, SessionEnded):
+        if access and access.family_id and isinstance(refusal, SessionEnded):
             # Again, since the view's rollback may have undone it.
             with suppress(db.Error):  # The next request will find the session over, too.
                 revoke_family(access.family_id, refusal.reason.code, refusal.detail)
@@ -155,16 +164,29 @@ class Guard:
         wanted = [*usual, *(to_ask_for(resource, each) for each in needed)]
         return Refusal(Reason.TOKEN_MISSING, scopes=list(dict.fromkeys(wanted)))
 
-    def _require_token(self, admission: Admission) -> None:
+    def _require_token(self, admission: Admission, earlier: Admission | None) -> None:
         request, resource = admission.request, admission.resource
-        presented = bearer_token(request)
-        token = verification.verify(presented, lambda audience: audience == resource)
-        admission.challenges_in_results = client_policy.challenges_in_results(token.tool_challenges)
-        if self.reads_body:
-            admission.calls = read_calls(request)
-        needed = self.policy.needed_for(admission.calls.tools)
+        if earlier and earlier.access and earlier.resource == resource:
+            admission.challenges_in_results = earlier.challenges_in_results
+            admission.headers |= earlier.headers
+            require_scopes(earlier.access, self._needed_by(admission))
+            admission.access = earlier.access
+            return
+        if presented := drf_style_token(request):
+            token: TokenRecord | Access = site_tokens.access_for(request, presented, resource)
+        else:
+            token = identify(request, presented := bearer_token(request), resource)
+        if isinstance(token, TokenRecord):
+            in_results = client_policy.challenges_in_results(token.tool_challenges)
+            admission.challenges_in_results = in_results
+        needed = self._needed_by(admission)
         admission.access, fresh = accept(token, presented, resource, needed, self.can_set_headers)
         admission.headers |= _handing_over(fresh)
+
+    def _needed_by(self, admission: Admission) -> list[str]:
+        if self.reads_body:
+            admission.calls = read_calls(admission.request)
+        return self.policy.needed_for(admission.calls.tools)
 
     def _require_public(self, admission: Admission) -> None:
         if self._is_mcp(admission.request, admission.resource):

@@ -30,6 +30,10 @@ class Policy:
         if both := set(self.tools) & set(self.public_tools or ()):
             raise ImproperlyConfigured(f"The tool {min(both)!r} is public, yet needs a scope.")
 
+    @property
+    def has_public_tools(self) -> bool:
+        return self.public_tools is not None
+
     def needed_for(self, tools: Sequence[str]) -> list[str]:
         more = (scope for tool in set(tools) for scope in self._own_scopes(tool))
         return list(dict.fromkeys([*self.scopes, *sorted(more)]))

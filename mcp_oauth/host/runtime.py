@@ -43,22 +43,23 @@ def release_connections(*, pooled_only: bool = False, but: Collection[str] = ())
             connection.close()
 
 
+def giving_back(work: Callable[..., T], *args: Any, pooled_only: bool = False) -> T:
+    """Do `work`, then give back the connections that it opened."""
+    # The host may be reading from a cursor on these.
+    hosts = [each.alias for each in connections.all(initialized_only=True) if each.connection]
+    try:
+        return work(*args)
+    finally:
+        release_connections(pooled_only=pooled_only, but=hosts)
+
+
 async def in_request_thread(work: Callable[..., T], *args: Any, pooled_only: bool = False) -> T:
-    """Do blocking work for async code, then give back the connections that it opened.
+    """`giving_back`, for async code.
 
     Beside Django there is no thread for the request, and asgiref would use one for all callers.
     """
-
-    def run() -> T:
-        # The host may be reading from a cursor on these.
-        hosts = [each.alias for each in connections.all(initialized_only=True) if each.connection]
-        try:
-            return work(*args)
-        finally:
-            release_connections(pooled_only=pooled_only, but=hosts)
-
     async with ThreadSensitiveContext():
-        return await sync_to_async(run)()
+        return await sync_to_async(giving_back)(work, *args, pooled_only=pooled_only)
 
 
 async def before_waiting() -> None:

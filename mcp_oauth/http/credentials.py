@@ -8,6 +8,7 @@ from django.http import HttpRequest
 from mcp_oauth.clients import assertions
 from mcp_oauth.clients.authentication import Credentials
 from mcp_oauth.clients.lookup import first_known
+from mcp_oauth.conf import get_config
 from mcp_oauth.http.params import Params, malformed, plain
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
@@ -38,10 +39,23 @@ def names_a_client(request: HttpRequest, params: Params) -> bool:
 
 
 def bearer_token(request: HttpRequest) -> str:
+    if token := _token_under("bearer", request):
+        return token
+    raise Refusal(Reason.TOKEN_MISSING)
+
+
+def drf_style_token(request: HttpRequest) -> str:
+    """A site's own tokens may come as `Authorization: Token …`."""
+    return _token_under("token", request) if get_config().site_tokens else ""
+
+
+def offers_token(request: HttpRequest) -> bool:
+    return str(request.META.get("HTTP_AUTHORIZATION", "")).lstrip().lower().startswith("bearer")
+
+
+def _token_under(wanted: str, request: HttpRequest) -> str:
     scheme, *rest = request.META.get("HTTP_AUTHORIZATION", "").split(maxsplit=1) or [""]
-    if scheme.lower() != "bearer" or not rest:
-        raise Refusal(Reason.TOKEN_MISSING)
-    return str(rest[0].strip())
+    return str(rest[0].strip()) if scheme.lower() == wanted and rest else ""
 
 
 def _basic(request: HttpRequest) -> dict[str, tuple[str, ...]]:

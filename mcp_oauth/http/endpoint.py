@@ -10,6 +10,7 @@ from django.views.decorators.csrf import csrf_exempt
 from django.views.decorators.debug import sensitive_post_parameters
 
 from mcp_oauth.clients.authentication import authenticated
+from mcp_oauth.host import tenancy
 from mcp_oauth.http import responses
 from mcp_oauth.http.credentials import credentials_of, names_a_client
 from mcp_oauth.http.params import Params, malformed
@@ -38,6 +39,7 @@ def endpoint(*served: str) -> Callable[[View], View]:
                 body = malformed(f"Use {' or '.join(served)}.").wire
                 return JsonResponse(body, status=405, headers={"Allow": methods})
             with responses.outage_as_refusal():
+                tenancy.require_own_users()
                 return view(request, **kwargs)
 
         @wraps(view)

@@ -17,6 +17,7 @@ from django.views.decorators.csrf import csrf_exempt, csrf_protect
 
 from mcp_oauth.clients import redirects
 from mcp_oauth.conf import get_config
+from mcp_oauth.host import tenancy
 from mcp_oauth.http import responses
 from mcp_oauth.http.params import check_form
 from mcp_oauth.http.peer import require_https
@@ -54,6 +55,7 @@ def page(view: View) -> View:
             require_https(request)
             check_form(request)
             with responses.outage_as_refusal():
+                tenancy.require_own_users()
                 response = checked(request, *args, **kwargs)
         except Refusal as refusal:
             response = _error_page(request, refusal)

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -32,6 +33,7 @@ from mcp_oauth.strings.secrecy import conceals
 JWKS_CACHE_SECONDS = 300
 UNSTORED_TOKEN_SECONDS = 600  # The longest that a JWT with no row may last.
 
+KID = re.compile("[a-z2-7]{32}")
 _ACCESS_TOKEN = "at+jwt"
 # Noted once a minute at most. The second minute is for a verifier whose clock is behind.
 _SIGNED_UNSTORED = Memo("signed a token that has no row", UNSTORED_TOKEN_SECONDS + 2 * 60)

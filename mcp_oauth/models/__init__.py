@@ -6,7 +6,7 @@ from mcp_oauth.models.counter import Counter
 from mcp_oauth.models.device import DeviceCode
 from mcp_oauth.models.event import AuditEvent, Overview
 from mcp_oauth.models.family import Ending, TokenFamily
-from mcp_oauth.models.imported import ImportedClient, ImportedConnection
+from mcp_oauth.models.imported import ImportedClient, ImportedConnection, ImportedKey
 from mcp_oauth.models.key import SigningKey
 from mcp_oauth.models.revocation import Revocation, RevocationLock, SeenAssertion
 from mcp_oauth.models.token import Token
@@ -22,6 +22,7 @@ __all__ = [
     "Ending",
     "ImportedClient",
     "ImportedConnection",
+    "ImportedKey",
     "Overview",
     "Revocation",
     "RevocationLock",

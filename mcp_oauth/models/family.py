@@ -21,6 +21,7 @@ from mcp_oauth.strings import uris
 
 IDLE_AFTER = timedelta(days=1)
 API_KEY_PREFIX = "api-key:"  # With the family's id, it stands for a key's client id.
+SITE_TOKEN_ID = "site-token"  # The client id of whatever SITE_TOKENS accepts.
 
 
 class Ending(models.TextChoices):

@@ -1,4 +1,4 @@
-"""What has been copied from django-oauth-toolkit, so that nothing is copied twice.
+"""What has been copied from django-oauth-toolkit or the site, so that nothing comes back.
 
 These rows outlive what they name, and so no constraint ties them to it. They are never reaped.
 """
@@ -87,3 +87,17 @@ class ImportedConnection(models.Model):
     @property
     def checksums(self) -> tuple[str, str]:
         return self.checksum, self.access_checksum
+
+
+class ImportedKey(models.Model):
+    """The digest of an API key that the site had before, and SITE_TOKENS may still know."""
+
+    checksum = models.CharField(max_length=64, primary_key=True)
+
+    objects = PrimaryQuerySet["ImportedKey"].as_manager()
+
+    class Meta:
+        default_permissions = ()
+
+    def __str__(self) -> str:
+        return self.checksum[:8]

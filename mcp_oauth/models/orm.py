@@ -175,3 +175,17 @@ def lock_for_sharing(rows: models.QuerySet[Any]) -> None:
     text, params = rows.values_list("pk").query.get_compiler(database()).as_sql()
     with connections[database()].cursor() as cursor:
         cursor.execute(f"{text} LOCK IN SHARE MODE", params)
+
+
+def points_at_visible_users(model: type[models.Model]) -> bool:
+    """Whether its `user` refers to the user table that PostgreSQL's search path now leads to."""
+    connection, field = connections[database()], model._meta.get_field("user")
+    assert isinstance(field, models.ForeignKey)  # noqa: S101
+    tables = (model._meta.db_table, field.target_field.model._meta.db_table)
+    with connection.cursor() as cursor:
+        cursor.execute(
+            "SELECT 1 FROM pg_constraint "
+            "WHERE conrelid = %s::regclass AND confrelid = %s::regclass",
+            list(map(connection.ops.quote_name, tables)),
+        )
+        return cursor.fetchone() is not None

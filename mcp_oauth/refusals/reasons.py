@@ -64,6 +64,18 @@ class Reason(Enum):
         "The database lacks a table or a column.",
         "Run `manage.py migrate`.",
     )
+    USERS_ELSEWHERE = (
+        "temporarily_unavailable",
+        "The users and the tokens are kept apart, so a token could act as another person.",
+        "Keep mcp_oauth in the user model's database. With django-tenants, list it in TENANT_APPS "
+        "if the user model's app is there, and see that each schema has its tables.",
+    )
+    MIDDLEWARE_BYPASSED = (
+        "temporarily_unavailable",
+        "The site's middleware did not see the token's user.",
+        "List GuardMiddleware after whatever sets request.user or request.urlconf. A wrapper round "
+        "a guarded view needs functools.wraps. In DRF, list BearerAuthentication first.",
+    )
     SIGNING_KEY_UNUSABLE = (
         "temporarily_unavailable",
         "The signing key cannot be used.",
@@ -378,6 +390,11 @@ class Reason(Enum):
         "invalid_token",
         "The token's client is disabled or its user is inactive.",
         "Enable it again, and the connection carries on.",
+    )
+    SITE_TOKEN_NOT_PERMITTED = (
+        "invalid_token",
+        "CAN_AUTHORIZE refused a token that SITE_TOKENS knows.",
+        'If that is wrong, have it permit the client id "site-token", which has no context.',
     )
     WRONG_AUDIENCE = (
         "invalid_token",

@@ -22,7 +22,7 @@ class Access:
     client_id: str
     scopes: list[str]
     resource: str
-    family_id: UUID
+    family_id: UUID | None  # None for one of SITE_TOKENS.
     expires_at: datetime | None
     tsid: UUID | None = None
     context: dict[str, Any] = field(default_factory=dict)

@@ -7,6 +7,7 @@ from datetime import datetime
 from django.db.models import Value
 from django.db.models.functions import Greatest
 
+from mcp_oauth.host import tenancy
 from mcp_oauth.models import Token, TokenFamily, atomic
 from mcp_oauth.models.family import FamilyQuerySet
 from mcp_oauth.models.orm import insert
@@ -35,6 +36,7 @@ def begin_families(starts: Sequence[Start]) -> list[Start]:
     """
     if not starts:
         return []
+    tenancy.require_own_users()
     families = [each.family for each in starts]
     with atomic(savepoint=False):
         users = {each.user_id for each in families} - {None}

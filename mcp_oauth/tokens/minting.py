@@ -11,6 +11,9 @@ from mcp_oauth.storage.encryption import digest, new_secret
 from mcp_oauth.strings.secrecy import Secret
 from mcp_oauth.tokens.claims import claims_of, seconds_between
 
+# By these a token is known for ours once its row is gone.
+KEY_PREFIX, OPAQUE_PREFIX = "mcpk_", "mcpa_"
+
 
 @dataclass(frozen=True)
 class Minted:
@@ -57,7 +60,7 @@ def access_token(
 ) -> Minted:
     row = new_row(family, Token.Kind.ACCESS, scopes, now, access_expiry(family, now))
     if get_config().access_token_format == "opaque":
-        return as_opaque(row, new_secret())
+        return as_opaque(row, OPAQUE_PREFIX + new_secret())
     return as_jwt(row, signing.signer(kid), jti=new_secret())
 
 

@@ -13,6 +13,7 @@ from django.db.models import BigIntegerField, DateTimeField, Field, Q, UUIDField
 from django.utils import timezone
 
 from mcp_oauth.conf import Resource, get_config
+from mcp_oauth.host import tenancy
 from mcp_oauth.host.runtime import outside_transaction
 from mcp_oauth.models import Client, Token, TokenFamily, policy
 from mcp_oauth.models.orm import Param, PreparedUpdate, PreparedValues, columns_of, take_instance
@@ -76,6 +77,7 @@ _find = PreparedValues(
 
 def verify(presented: str, is_audience: Callable[[Resource], bool]) -> TokenRecord:
     """The token's record, if it is good and `is_audience` accepts its resource."""
+    tenancy.require_own_users()
     row = _find(checksum=digest(presented))
     token = TokenRecord(take_instance(get_user_model(), row), *row) if row else None
     if token is None or token.kind not in _BEARER_KINDS:

@@ -35,6 +35,7 @@ class SessionAccess(Access):
 
 def admit(access: Access, provider: Provider) -> Access:
     """Every guarded request is activity, whether or not its tool needs the provider."""
+    assert access.family_id  # noqa: S101  # SITE_TOKENS is not asked where there is a provider.
     try:
         use(access.family_id, provider)
     except SessionEnded as error:

@@ -1,10 +1,13 @@
 """The route of each resource that has a BACKEND."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
+from typing import Any
 
 from asgiref.sync import iscoroutinefunction, sync_to_async
 from django.http import Http404, HttpRequest, HttpResponseBase
-from django.urls import get_script_prefix
+from django.urls import ResolverMatch, get_script_prefix
 from django.views.decorators.csrf import csrf_exempt
 
 from mcp_oauth import conf
@@ -37,18 +40,35 @@ async def proxy(request: HttpRequest, path: str) -> HttpResponseBase:
     raise Http404
 
 
+def _leads_to(request: HttpRequest) -> Callable[..., Any] | None:
+    """The guarded view that will get this request."""
+    with suppress(Refusal):
+        resource = audience.of_request(request)
+        if _is_forwarded(resource, request.path.removesuffix("/")):
+            return _guarded(resource.configured)
+    match = _other_hosts_view(request)
+    return match.func if match else None
+
+
+proxy.mcp_oauth_leads_to = _leads_to  # type: ignore[attr-defined]  # For GuardMiddleware.
+
+
 def _is_forwarded(resource: conf.Resource, path: str) -> bool:
     return bool(resource.backend) and resource.is_at(path)
 
 
-async def _hand_on(request: HttpRequest) -> HttpResponseBase | None:
+def _other_hosts_view(request: HttpRequest) -> ResolverMatch | None:
     """A URLconf knows no hosts, so this route also gets other hosts' requests for its path.
 
-    Only a view behind `protect` is called. Any other may count on the CSRF check, the login and the
+    Only a view behind `protect` will do. Any other may count on the CSRF check, the login and the
     transaction that Django has left out for this one.
     """
     match = resolve_without(has_backend, request)
-    if match is None or not hasattr(match.func, "mcp_oauth_guard"):
+    return match if match and hasattr(match.func, "mcp_oauth_guard") else None
+
+
+async def _hand_on(request: HttpRequest) -> HttpResponseBase | None:
+    if (match := _other_hosts_view(request)) is None:
         return None
     request.resolver_match = match
     view = match.func if iscoroutinefunction(match.func) else sync_to_async(match.func)

@@ -8,6 +8,7 @@ from django.db import OperationalError, connection
 from django.utils import timezone
 
 from mcp_oauth.connections import revoke_connections
+from mcp_oauth.host.middleware import GUARD
 from mcp_oauth.models import TokenFamily, UpstreamSession
 from mcp_oauth.testing import token_for
 from tests.guard.adapters import (
@@ -23,6 +24,7 @@ from tests.guard.adapters import (
     result_of,
     text_of,
 )
+from tests.site import middleware
 from tests.support.factories import UserFactory
 from tests.support.http import ISSUER
 from tests.support.servers import ROOT
@@ -36,17 +38,25 @@ POLICY = {
 POINTS = {}
 
 
-def point(words, but=()):
+def point(words, but=(), either_way=False):
+    """`either_way` runs it without GuardMiddleware too."""
     POINTS[words] = ", ".join(each.name for each in but)
     fails = pytest.mark.xfail(strict=True, raises=AssertionError, reason="The manual says so.")
-    cases = [pytest.param(a, id=a.__name__, marks=[fails] * (a in but)) for a in ADAPTERS]
+    cases = [
+        pytest.param((a, early), id=a.__name__ + "-alone" * (not early), marks=[fails] * (a in but))
+        for a in ADAPTERS
+        for early in ((True, False) if either_way and not issubclass(a, Sdk) else (True,))
+    ]
     return pytest.mark.parametrize("adapter", cases, indirect=True)
 
 
 @pytest.fixture
 def adapter(request, site, settings, configure):
     configure(ACCESS_TOKEN_FORMAT="opaque")
-    with request.param(site, settings, configure).running() as running:
+    kind, is_early = request.param
+    if not is_early:
+        settings.MIDDLEWARE = [each for each in settings.MIDDLEWARE if each != GUARD]
+    with kind(site, settings, configure).running() as running:
         yield running
 
 
@@ -65,7 +75,7 @@ def test_the_manual_has_each_point_and_exception():
     assert [(words, but.strip()) for words, but in rows] == list(POINTS.items())
 
 
-@point("takes the caller from the token, and never from a cookie")
+@point("takes the caller from the token, and never from a cookie", either_way=True)
 def test_the_caller(adapter, site, user, reader):
     adapter.serve(**POLICY)
     cookie = {"Cookie": f"sessionid={site.browser(UserFactory()).http.cookies['sessionid']}"}
@@ -74,7 +84,9 @@ def test_the_caller(adapter, site, user, reader):
     assert adapter.ask(call("read"), None, cookie).status_code == 401
 
 
-@point("challenges a token that is missing, unknown, revoked or for another resource")
+@point(
+    "challenges a token that is missing, unknown, revoked or for another resource", either_way=True
+)
 def test_challenges(adapter, user, reader):
     adapter.serve()
     assert challenge_of(adapter.ask(LIST)) == (401, f'Bearer {METADATA}, scope="read"')
@@ -85,7 +97,7 @@ def test_challenges(adapter, user, reader):
         assert challenge_of(adapter.ask(LIST, token)) == (401, invalid)
 
 
-@point('requires `scopes`, and those in `tools` or under `"*"`')
+@point('requires `scopes`, and those in `tools` or under `"*"`', either_way=True)
 def test_scopes(adapter, user, reader):
     adapter.serve(**POLICY)
     for token, tool, wanted in (
@@ -111,7 +123,7 @@ def test_other_names(adapter, reader):
         assert adapter.ask(message).status_code == 401
 
 
-@point("opens only the public tools to a caller with no token")
+@point("opens only the public tools to a caller with no token", either_way=True)
 def test_public_tools(adapter):
     adapter.serve(**POLICY)
     assert result_of(adapter.ask(LIST))["tools"]
@@ -135,7 +147,7 @@ def test_challenges_in_results(adapter, reader, configure):
     assert adapter.ask([call("erase")]).status_code == 401
 
 
-@point("checks a token in one query, and answers 503 in an outage")
+@point("checks a token in one query, and answers 503 in an outage", either_way=True)
 def test_the_database(adapter, reader, configure):
     queries = []
 
@@ -165,17 +177,17 @@ def test_origins(adapter, reader, configure):
     assert adapter.ask(LIST, reader, {"Origin": ISSUER}).status_code == 403
 
 
-@point("answers preflights, and adds CORS headers", but=[McpzHook])
+@point("answers preflights, and adds CORS headers", but=[McpzHook], either_way=True)
 def test_cors(adapter, reader):
     adapter.serve()
     preflight = adapter.ask(None, method="OPTIONS")
     assert preflight.is_success
     assert "Mcp-Session-Id" in preflight.headers["Access-Control-Allow-Headers"]
     for token in (None, reader):
-        assert adapter.ask(call("read"), token).headers["Access-Control-Allow-Origin"] == "*"
+        assert adapter.ask(call("read"), token).headers.get("Access-Control-Allow-Origin") == "*"
 
 
-@point("hands over a sliding JWT's successor", but=[McpzHook])
+@point("hands over a sliding JWT's successor", but=[McpzHook], either_way=True)
 def test_sliding(adapter, app, user, configure, advance):
     adapter.serve()
     configure(SLIDING_EXPIRY=True, ACCESS_TOKEN_FORMAT="jwt")
@@ -224,9 +236,32 @@ def test_streams(adapter, reader, configure):
 def test_login_required(adapter, reader, settings):
     required = "django.contrib.auth.middleware.LoginRequiredMiddleware"
     settings.MIDDLEWARE = [*settings.MIDDLEWARE, required]
-    adapter.serve()
+    adapter.serve(public_tools=["search"])
     assert [adapter.ask(call("read"), each).status_code for each in (None, reader)] == [401, 200]
+    assert adapter.ask(call("search")).status_code == 200
     assert "mcp_oauth.W022" not in [each.id for each in run_checks(tags=["mcp_oauth"])]
+
+
+@point("shows your middleware the token's user", but=[Sdk, Fast])
+def test_middleware(adapter, site, user, reader, settings, monkeypatch):
+    monkeypatch.setattr(middleware, "seen", [])
+    settings.MIDDLEWARE = [*settings.MIDDLEWARE, "tests.site.middleware.noting_the_caller"]
+    adapter.serve(**POLICY)
+    cookie = {"Cookie": f"sessionid={site.browser(UserFactory()).http.cookies['sessionid']}"}
+    asked = (("read", reader), ("search", None), ("erase", reader), ("read", "unknown"))
+    statuses = [adapter.ask(call(tool), token, cookie).status_code for tool, token in asked]
+    assert statuses == [200, 200, 403, 401]
+    assert middleware.seen == [(user.username, ["read"]), ("", None)]
+
+
+@point("takes your own API tokens", either_way=True)
+def test_site_tokens(adapter, user, reader, configure):
+    adapter.serve(**POLICY)
+    configure(SITE_TOKENS=lambda token: (user, ["read"]) if token == "theirs" else None)
+    for token in ("theirs", reader):
+        assert text_of(adapter.ask(call("read"), token)) == user.username
+        assert adapter.ask(call("erase"), token).status_code == 403
+    assert adapter.ask(call("read"), "unknown").status_code == 401
 
 
 @point("has its options checked by `manage.py check`", but=[Sdk, Fast])

@@ -1,8 +1,36 @@
 from unittest import mock
 
+from django.contrib.auth.models import AnonymousUser
 from django.db import OperationalError, connection
 
 STRICT = "default-src 'self'; form-action 'self'"
+seen = []
+
+
+def noting_the_caller(get_response):
+    def middleware(request):
+        access = getattr(request, "auth", None)
+        seen.append((request.user.get_username(), access and access.scopes))
+        return get_response(request)
+
+    return middleware
+
+
+def choosing_the_urlconf(get_response):
+    def middleware(request):
+        if name := request.headers.get("X-Urlconf"):
+            request.urlconf = name
+        return get_response(request)
+
+    return middleware
+
+
+def signing_out(get_response):
+    def middleware(request):
+        request.user = AnonymousUser()
+        return get_response(request)
+
+    return middleware
 
 
 def strict_csp(get_response):

@@ -9,7 +9,8 @@ from django.db import IntegrityError
 from django.utils.translation import gettext as _
 
 from mcp_oauth.conf import Resource
-from mcp_oauth.models import Token, TokenFamily
+from mcp_oauth.host import tenancy
+from mcp_oauth.models import ImportedKey, Token, TokenFamily, atomic
 from mcp_oauth.models.users import User
 from mcp_oauth.permissions import scopes
 from mcp_oauth.permissions.context import as_context
@@ -54,9 +55,12 @@ def create_api_key(
         raise ValidationError(_("The expiry is in the past."))
     _check_permitted(family, resource)
     row = minting.new_row(family, Token.Kind.API_KEY, family.scopes, family.created, expires)
-    key = minting.as_opaque(row, existing or f"mcpk_{new_secret()}")
+    key = minting.as_opaque(row, existing or minting.KEY_PREFIX + new_secret())
     try:
-        begin_now(row, remark)
+        with atomic():
+            begin_now(row, remark)
+            if existing:
+                ImportedKey.objects.get_or_create(checksum=row.token_checksum)
     except IntegrityError:
         raise ValidationError(_("That key is stored already.")) from None
     return key
@@ -64,6 +68,7 @@ def create_api_key(
 
 def _check_permitted(key: TokenFamily, resource: Resource) -> None:
     try:
+        tenancy.require_own_users()
         is_permitted = scopes.site_permits(
             key.user, key.client_for_hooks, resource, key.scopes, key.context
         )
