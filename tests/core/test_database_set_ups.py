@@ -3,6 +3,8 @@
 from itertools import pairwise
 
 import pytest
+from django.core.checks import run_checks
+from django.db import connection, connections
 from django.db.models import QuerySet
 
 from mcp_oauth.models import Client, Token
@@ -53,3 +55,21 @@ def test_a_long_slid_chain_is_revoked_whole(app, tokens):
     )
     ok(app.revoke(tokens["access_token"]))
     assert Token.objects.exclude(revoked_at=None).count() == 3001
+
+
+class UsersElsewhere:
+    def db_for_write(self, model, **hints):
+        return "people" if model._meta.app_label == "auth" else None
+
+
+@pytest.mark.parametrize("is_the_same", [True, False], ids=["another alias", "another database"])
+def test_users_in_another_database_are_refused(site, tokens, settings, monkeypatch, is_the_same):
+    people = {**connection.settings_dict} | ({} if is_the_same else {"NAME": "people"})
+    monkeypatch.setitem(connections.settings, "people", people)
+    settings.DATABASE_ROUTERS = [UsersElsewhere()]
+    try:
+        is_named = "mcp_oauth.E008" in [each.id for each in run_checks(tags=["mcp_oauth"])]
+        statuses = (site.call(tokens).status_code, site.register().status_code)
+    finally:
+        del connections["people"]
+    assert (is_named, statuses) == ((False, (200, 201)) if is_the_same else (True, (503, 503)))

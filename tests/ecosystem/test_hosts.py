@@ -5,15 +5,16 @@ import subprocess
 import sys
 
 import pytest
+from django.db import connection
 
 from tests.support.servers import ROOT
 
 
-def run_cases(package, **variables):
+def run_cases(package, module="cases", **variables):
     env = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_")} | variables
     command = ["pytest", "-q", "-p", "no:cacheprovider", "--ds", f"{package}.settings"]
     run = subprocess.run(
-        [sys.executable, "-m", *command, f"{package.replace('.', '/')}/cases.py"],
+        [sys.executable, "-m", *command, f"{package.replace('.', '/')}/{module}.py"],
         cwd=ROOT,
         env=env,
         capture_output=True,
@@ -29,3 +30,10 @@ def test_an_awkward_host_project(admin):
 
 def test_second_factors_and_impersonation():
     run_cases("tests.hosts.sessions")
+
+
+@pytest.mark.hosts
+@pytest.mark.skipif(connection.vendor != "postgresql", reason="django-tenants needs PostgreSQL")
+@pytest.mark.parametrize("layout", ["shared", "users apart", "all apart"])
+def test_django_tenants(layout):
+    run_cases("tests.hosts.tenants", LAYOUT=layout)

@@ -9,6 +9,7 @@ from django.views.decorators.csrf import csrf_exempt
 from ninja import NinjaAPI, Schema
 
 from mcp_oauth.contrib import ninja
+from mcp_oauth.host.middleware import GUARD
 from mcp_oauth.testing import token_for
 from tests.guard.adapters import route
 from tests.support.http import ok
@@ -65,6 +66,8 @@ def test_login_required_middleware_is_named_and_the_manuals_remedy_works(site, s
     api = NinjaAPI(urls_namespace="required")
     api.post("/mcp", url_name="mcp")(ninja.protect(lambda request: {}))
     route(settings, api_urls := path("", api.urls))
+    assert outcome() == (False, 200)
+    settings.MIDDLEWARE = [each for each in settings.MIDDLEWARE if each != GUARD]
     assert outcome() == (True, 302)
     for each in api_urls.url_patterns:
         if each.name == "mcp":
