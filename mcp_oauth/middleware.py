@@ -37,9 +37,10 @@ class GuardMiddleware:
         if self.is_async:
             return self._acall(request)
         view, guard = self._route_of(request)
-        if guard is None:
+        is_async_view = iscoroutinefunction(view)
+        if guard is None or (is_async_view and runtime.is_under_gevent()):  # That view refuses.
             return self.get_response(request)
-        if iscoroutinefunction(view):  # It may wait for long, with no use for a connection.
+        if is_async_view:  # It may wait for long, with no use for a connection.
             refusal = runtime.giving_back(self._admit, guard, request, pooled_only=True)
         else:
             refusal = self._admit(guard, request)

@@ -7,9 +7,9 @@ from django.conf import settings
 from django.core.checks import CheckMessage
 
 from mcp_oauth.checks.messages import MayStopClients
-from mcp_oauth.checks.urlconf import sample_paths, without_script_prefix
+from mcp_oauth.checks.urlconf import sample_paths
 from mcp_oauth.conf import Config
-from mcp_oauth.conf.paths import are_included, path_of
+from mcp_oauth.conf.paths import are_included, path_of, without_script_prefix
 from mcp_oauth.resources.address import PLACEHOLDER
 
 _EVERY_PATH = r"^.*$"

@@ -11,8 +11,9 @@ from django.core.checks import CheckMessage
 from django.urls import get_script_prefix
 
 from mcp_oauth.checks.messages import MayStopClients, StopsClients
-from mcp_oauth.checks.urlconf import GuardedView, guarded_views, guards_of, sample_paths, view_at
+from mcp_oauth.checks.urlconf import GuardedView, guarded_views, sample_paths, view_at
 from mcp_oauth.conf import Config, Resource, paths
+from mcp_oauth.guard.finding import guards_of
 from mcp_oauth.permissions.scopes import with_implied
 from mcp_oauth.strings import uris
 

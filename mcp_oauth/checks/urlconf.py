@@ -9,8 +9,9 @@ from django.urls import Resolver404, URLResolver, get_resolver, get_script_prefi
 from django.utils.regex_helper import normalize
 
 from mcp_oauth.conf import Resource, get_config
+from mcp_oauth.conf.paths import without_script_prefix
 from mcp_oauth.guard.core import Guard
-from mcp_oauth.guard.finding import guards_of as guards_of
+from mcp_oauth.guard.finding import guards_of
 from mcp_oauth.resources.address import PLACEHOLDER
 
 _SAMPLES = ("x", "1", "00000000-0000-0000-0000-000000000000")
@@ -42,10 +43,6 @@ def view_at(path: str) -> Any:
         return resolve(without_script_prefix(path)).func
     except Resolver404:
         return None
-
-
-def without_script_prefix(path: str) -> str:
-    return "/" + path.removeprefix(get_script_prefix().rstrip("/")).removeprefix("/")
 
 
 def _walk(patterns: Iterable[Any], route: str, regex: str) -> Iterator[GuardedView]:

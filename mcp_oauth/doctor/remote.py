@@ -8,11 +8,12 @@ from urllib.parse import unquote, urlsplit
 import requests
 
 from mcp_oauth.checks import rerouting
-from mcp_oauth.checks.urlconf import guards_of, view_at
+from mcp_oauth.checks.urlconf import view_at
 from mcp_oauth.conf import get_config
 from mcp_oauth.conf.paths import is_ours
 from mcp_oauth.doctor import Finding, Stop, login
 from mcp_oauth.doctor.sending import require_secure, send
+from mcp_oauth.guard.finding import guards_of
 from mcp_oauth.http.responses import DOCTORS_PROBE
 from mcp_oauth.keys import signing
 from mcp_oauth.strings import uris

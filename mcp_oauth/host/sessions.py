@@ -41,7 +41,7 @@ def impersonator_of(request: HttpRequest) -> str:
     if not isinstance(key, int | str | UUID):  # A record of another shape may hold a secret.
         return "an unknown user"
     with suppress(ValueError, ValidationError):
-        if found := get_user_model()._base_manager.filter(pk=key).first():
+        if found := get_user_model()._base_manager.filter(pk=str(key)).first():
             return found.get_username() or f"user {key}"
     return f"user {key}"
 

@@ -37,6 +37,6 @@ def shares_database_with_users() -> bool:
 
 
 def _whereabouts(alias: str) -> list[Any]:
-    given = connections[alias].settings_dict
+    given = connections.settings[alias]
     search_path = given["OPTIONS"].get("options")
     return [*(given[key] for key in ("HOST", "PORT", "NAME", "USER")), search_path]

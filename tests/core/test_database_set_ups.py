@@ -67,9 +67,6 @@ def test_users_in_another_database_are_refused(site, tokens, settings, monkeypat
     people = {**connection.settings_dict} | ({} if is_the_same else {"NAME": "people"})
     monkeypatch.setitem(connections.settings, "people", people)
     settings.DATABASE_ROUTERS = [UsersElsewhere()]
-    try:
-        is_named = "mcp_oauth.E008" in [each.id for each in run_checks(tags=["mcp_oauth"])]
-        statuses = (site.call(tokens).status_code, site.register().status_code)
-    finally:
-        del connections["people"]
+    is_named = "mcp_oauth.E008" in [each.id for each in run_checks(tags=["mcp_oauth"])]
+    statuses = (site.call(tokens).status_code, site.register().status_code)
     assert (is_named, statuses) == ((False, (200, 201)) if is_the_same else (True, (503, 503)))
