@@ -7,6 +7,14 @@ from django.core.checks import CheckMessage, Warning, register
 from django.core.exceptions import ImproperlyConfigured
 from oauth2_provider.apps import DOTConfig
 
+# After 3.4 they are sorted by role, and DOT's routes no longer import the first.
+_DOTS_VIEWS = (
+    "oauth2_provider.views",
+    "oauth2_provider.authorization_server.views",
+    "oauth2_provider.authorization_server.oidc.views",
+    "oauth2_provider.resource_server.views",
+)
+
 
 class McpOAuthConfig(AppConfig):
     default = True
@@ -34,15 +42,16 @@ class DOTAsLibrary(DOTConfig):
     hide_admin = True
 
     def ready(self) -> None:
-        # Not super(): all that it does is register DOT's checks.
-        register(_check_dot_is_not_served, "mcp_oauth", "security")
+        # Not super(), which registers DOT's checks. Before 3.0 it has none.
+        if DOTConfig.ready is not AppConfig.ready:
+            register(_check_dot_is_not_served, "mcp_oauth", "security")
 
 
 def _check_dot_is_not_served(**kwargs: object) -> list[CheckMessage]:
     if urlconf := getattr(settings, "ROOT_URLCONF", None):
         import_module(urlconf)
     # A walk of the URLconf would miss a view of the host's that calls one of DOT's.
-    if "oauth2_provider.views" not in sys.modules:
+    if sys.modules.keys().isdisjoint(_DOTS_VIEWS):
         return []
     return [
         Warning(

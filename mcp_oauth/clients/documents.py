@@ -41,8 +41,6 @@ def check_allowed(url: str) -> None:
     allowed = config.metadata_documents and validate_host(host, config.metadata_document_hosts)
     if not allowed and url not in config.pinned_documents:
         raise Refusal(Reason.DOCUMENT_NOT_ALLOWED, quoted_url(url))
-    if url not in config.pinned_documents:
-        fetching.check_possible(url, Reason.DOCUMENT_NOT_ALLOWED)
 
 
 def up_to_date(url: str, stored: Client | None, visitor: fetching.Visitor) -> Client:

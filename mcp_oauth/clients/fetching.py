@@ -70,15 +70,6 @@ def is_possible() -> bool:
     return bool(get_config().egress_proxy) or toolkit.has_fetcher()
 
 
-def check_possible(url: str, reason: Reason) -> None:
-    if not is_possible():
-        raise Refusal(
-            reason,
-            "Fetching needs django-oauth-toolkit 3.4 or EGRESS_PROXY. "
-            f"Without them, add this to PINNED_DOCUMENTS: {quoted_url(url)}",
-        )
-
-
 def charge(visitor: Visitor) -> None:
     """Signed-in users have allowances of their own, so strangers cannot use theirs up."""
     _PER_VISITOR.spend(*visitor.name)
@@ -91,6 +82,9 @@ def fetch(url: str, visitor: Visitor, client_id: str) -> tuple[Any, datetime]:
     # Anyone can give another's URL as their jwks_uri, so a client in use has its own allowance.
     account = "" if visitor.is_stranger else client_id
     shown = quoted_url(url)
+    if not is_possible():
+        why = "Without EGRESS_PROXY, fetching needs django-oauth-toolkit 3.4 or later."
+        raise Refusal(Reason.DOCUMENT_UNAVAILABLE, f"{shown} is not pinned. {why}")
     _slots.take(visitor)  # First, or a visitor with no slot could use up a URL's allowance.
     try:
         if _AFTER_FAILURE.wait(url) or not _PER_URL.take(url, account):

@@ -24,7 +24,6 @@ def keys_of(client: Client, address: str) -> KeySet | PublishedKeys:
         return KeySet(client.jwks.get("keys", ()))
     if (pinned := get_config().pinned_documents.get(client.jwks_uri)) is not None:
         return KeySet(usable_keys(pinned)["keys"])
-    fetching.check_possible(client.jwks_uri, Reason.BAD_ASSERTION)
     return _AtItsUrl(client, fetching.Visitor(address, is_stranger=is_stranger(client)))
 
 

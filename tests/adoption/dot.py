@@ -5,6 +5,7 @@ import secrets
 import uuid
 from datetime import timedelta
 
+import pytest
 from django.core.management import call_command
 from django.utils import timezone
 from oauth2_provider import models
@@ -12,6 +13,22 @@ from oauth2_provider import models
 from tests.support.http import CALLBACK, ISSUER
 
 SECRET = "digest:the old secret"
+HAS_FAMILIES = hasattr(models.AbstractRefreshToken, "token_family")
+HAS_RESOURCES = hasattr(models.AbstractAccessToken, "resource")
+
+
+def need(*fields):
+    """Skip the test where the installed release's applications lack one of these."""
+    if lacking := [name for name in fields if not hasattr(models.get_application_model(), name)]:
+        pytest.skip(f"This django-oauth-toolkit has no {lacking[0]}.")
+
+
+def _store(row, token):
+    if hasattr(models, "set_token_value"):
+        models.set_token_value(row, token)
+    else:
+        row.token = token
+    row.save()
 
 
 def application(client_id="old", **fields):
@@ -21,6 +38,7 @@ def application(client_id="old", **fields):
         "authorization_grant_type": "authorization-code",
         "redirect_uris": CALLBACK,
     }
+    need(*fields)
     return models.get_application_model().objects.create(client_id=client_id, **defaults | fields)
 
 
@@ -30,18 +48,17 @@ def issue(application, user, *, scope="read", hours=1, refresh=True, after=None,
     chain, parent = fields.pop("chain", uuid.uuid4()), after and after["row"]
     if parent:
         parent.revoke()
-        chain = parent.token_family
+        chain = getattr(parent, "token_family", None)
     fields |= {"application": application, "user": user}
     expires = timezone.now() + timedelta(hours=hours)
     row = models.get_access_token_model()(
         scope=scope, expires=expires, source_refresh_token=parent, **fields
     )
-    models.set_token_value(row, tokens["access_token"])
-    row.save()
+    _store(row, tokens["access_token"])
     if refresh:
-        row = models.get_refresh_token_model()(access_token=row, token_family=chain, **fields)
-        models.set_token_value(row, tokens["refresh_token"])
-        row.save()
+        fields |= {"token_family": chain} if HAS_FAMILIES else {}
+        row = models.get_refresh_token_model()(access_token=row, **fields)
+        _store(row, tokens["refresh_token"])
     return tokens | {"row": row}
 
 

@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import pytest
+from django.core.exceptions import ImproperlyConfigured
 from django.core.management import CommandError
 from oauth2_provider.models import AccessToken
 
@@ -36,7 +37,7 @@ def app(site):
 def test_same_id_secret_and_tokens(site, app, user, settings, storage):
     is_hashed = storage == "hashed"
     settings.OAUTH2_PROVIDER = {"COMPLIANT_BCP_RFC9700_TOKEN_STORAGE": is_hashed}
-    tokens = issue(dot.application(hash_client_secret=is_hashed), user)
+    tokens = issue(dot.application(**{} if is_hashed else {"hash_client_secret": False}), user)
     assert "Imported 1 connections, with 1 access tokens and 1 refresh" in move_in()
     stored = str([*Client.objects.values(), *Token.objects.values()])
     assert not any(s in stored for s in (SECRET, tokens["access_token"], tokens["refresh_token"]))
@@ -78,14 +79,32 @@ def test_what_is_skipped_is_reported(old, user, settings):
     issue(old, user)["row"].access_token.delete()
     issue(old, user, hours=-2), issue(old, user, hours=-1, refresh=False)
     issue(old, UserFactory(is_active=False))
-    issue(old, user, resource=[f"{ISSUER}/other"])
     issue(old, user, scope="photos"), issue(old, user, scope="")
     issue(old, None, refresh=False)
     said = move_in()
     counts = dict(REVOKED=1, ORPHANED=1, EXPIRED=2, INACTIVE=1, NO_SCOPE=2, DAMAGED=1)  # noqa: C408
-    for name, count in (counts | {"OTHER_RESOURCE": 1}).items():
+    for name, count in counts.items():
         assert f"Skipped {count}: {plan.Skip[name].value}" in said
     assert not TokenFamily.objects.exists()
+
+
+@pytest.mark.skipif(not dot.HAS_RESOURCES, reason="This django-oauth-toolkit has no resources.")
+def test_dots_limit_to_a_resource_is_kept(site, old, user):
+    issued = [issue(old, user, resource=[ISSUER + path]) for path in ("/mcp", "", "/other")]
+    issued.append(issue(old, user))
+    issued[-1]["row"].resource = [f"{ISSUER}/other"]
+    issued[-1]["row"].save()
+    assert f"Skipped 2: {plan.Skip.OTHER_RESOURCE.value}" in move_in()
+    assert [site.accepts(each) for each in issued] == [True, True, False, False]
+
+
+@pytest.mark.parametrize("lifetime", ["3600", -1, 10**20])
+def test_a_lifetime_that_dot_cannot_use(old, user, settings, lifetime):
+    settings.OAUTH2_PROVIDER = {"REFRESH_TOKEN_EXPIRE_SECONDS": lifetime}
+    issue(old, user)
+    with pytest.raises((CommandError, ImproperlyConfigured), match="REFRESH_TOKEN_EXPIRE_SECONDS"):
+        move_in()
+    assert not Token.objects.exists()
 
 
 def test_no_token_lives_longer_than_in_dot(site, old, app, user, settings, advance):

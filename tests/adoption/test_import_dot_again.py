@@ -89,7 +89,9 @@ def test_dot_outlives_the_copy(app, user, stock, advance, configure, rotates, is
         change_password(user)
     foreseen = move_in("--dry-run")
     assert foreseen.replace("Would import", "Imported") == move_in()
-    assert app.refresh(tokens).status_code == (200 if here in ("nothing", "format 2") else 400)
+    is_traceable = dot.HAS_FAMILIES or not rotates
+    is_kept = is_traceable and here in ("nothing", "format 2")
+    assert app.refresh(tokens).status_code == (200 if is_kept else 400)
 
 
 @both_rotations
@@ -134,7 +136,7 @@ def test_a_refresh_that_leaves_no_scope_ends_the_copy(site, app, user, stock, ro
 @pytest.mark.parametrize("is_cleared", [False, True], ids=["whole", "cleartokens"])
 def test_an_import_undoes_no_ending(site, user, stock, advance, ending, is_cleared):
     move_in()
-    with stock() as old:
+    with stock(REFRESH_TOKEN_EXPIRE_SECONDS=60) as old:  # Or an old `cleartokens` deletes none.
         idle, busy, others = old.connect(user), old.connect(user), old.connect(UserFactory())
         code = old.code(user)
     advance(seconds=10)

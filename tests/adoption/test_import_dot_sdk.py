@@ -12,8 +12,9 @@ from tests.support.sdk import SdkClient
 
 
 def test_a_real_client_notices_nothing(live_server, settings, user, monkeypatch):
+    dot.need("registration_source")
     url = live_server.url
-    settings.ROOT_URLCONF = dot_site.Before
+    settings.ROOT_URLCONF = "tests.adoption.dot_mcp_site"
     settings.MCP_OAUTH = {"ISSUER": f"{url}/o", "RESOURCES": [f"{url}/mcp"], "SCOPES": SCOPES}
     settings.OAUTH2_PROVIDER = settings.OAUTH2_PROVIDER | {
         "DCR_ENABLED": True,

@@ -5,6 +5,7 @@ import json
 import pytest
 from django.core.checks import run_checks
 
+from mcp_oauth.clients import toolkit
 from mcp_oauth.doctor import local
 from mcp_oauth.models import AuditEvent
 from tests.clients.keys import DOCUMENT, KEY, assertion
@@ -55,6 +56,8 @@ def published(request, site, publisher, monkeypatch):
     if request.param == "through the proxy":
         request.getfixturevalue("proxy")
         return App(site, DOCUMENT)
+    if not toolkit.has_fetcher():
+        pytest.skip("This django-oauth-toolkit has no fetcher.")
     # All else is DOT's own: the look-up, TLS, the limits and the reading.
     monkeypatch.setattr(
         "oauth2_provider.cimd._ip_is_public", lambda address: address == "127.0.0.1"

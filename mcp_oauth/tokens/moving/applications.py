@@ -4,7 +4,7 @@ from typing import Any
 
 from django.contrib.auth.hashers import make_password
 from django.utils import timezone
-from oauth2_provider.scopes import get_scopes_backend
+from oauth2_provider.settings import oauth2_settings
 from oauthlib.common import Request
 
 from mcp_oauth.models import Client, ImportedClient, atomic
@@ -27,7 +27,7 @@ def client_for(application: Any, plan: Plan) -> Client:
     if client is None:
         return _copy(application, plan)
     # Only a document's URL proves that two clients with one id are the same.
-    is_document = application.registration_source == Client.RegistrationSource.CIMD
+    is_document = _source(application) == Client.RegistrationSource.CIMD
     if not (record or (is_document and client.is_document)):
         raise Unfit("Another client here has that id.")
     if client.disabled:
@@ -51,12 +51,27 @@ def store(client: Client) -> None:
         )
 
 
+def _source(application: Any) -> str:
+    """Before 3.4, DOT has no way for a client to register itself."""
+    return getattr(application, "registration_source", Client.RegistrationSource.MANUAL)
+
+
+def _check_nothing_is_weakened(application: Any) -> None:
+    """DOT gives every application a secret, even one that it never lets sign in with it."""
+    method = getattr(application, "token_endpoint_auth_method", "")
+    if method and method not in ("none", "client_secret_basic", "client_secret_post"):
+        raise Unfit(f"Its way to authenticate, {method}, is not imported.")
+    if getattr(application, "require_pushed_authorization_requests", False):
+        raise Unfit("It must push its authorization requests, which this app does not support.")
+
+
 def _copy(application: Any, plan: Plan) -> Client:
+    _check_nothing_is_weakened(application)
     # DOT's `user` is the application's owner. Ours is whom its own tokens act for, so it is left.
     client = Client(
         client_id=application.client_id,
         name=printable(application.name),
-        registration_source=application.registration_source,
+        registration_source=_source(application),
         auth_method=Client.AuthMethod.NONE,
     )
     if client.registration_source not in Client.RegistrationSource.values:
@@ -85,7 +100,7 @@ def _make_service(client: Client, application: Any, plan: Plan) -> None:
         raise Unfit("A client that registered itself cannot have client credentials.")
     client.grant_types = ["client_credentials"]
     # No user is asked, so this limit is all that keeps it from scopes that DOT never gave it.
-    available = get_scopes_backend().get_available_scopes(application=application)
+    available = oauth2_settings.SCOPES_BACKEND_CLASS().get_available_scopes(application=application)
     client.allowed_scopes = plan.translate(available)
     if not client.allowed_scopes:
         raise Unfit("The resource has none of the scopes that DOT offers it (see --map-scope).")

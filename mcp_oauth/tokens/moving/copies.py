@@ -35,7 +35,7 @@ def copy_of(
     for kind, original, end in lives:
         expires = minting.within_family_life(family, end)
         row = minting.new_row(family, kind, scopes, original.created, expires)
-        row.token_checksum = original.token_checksum  # DOT's digest is the same as ours.
+        row.token_checksum = dot.checksum(original)
         tokens.append(row)
     checksum, access_checksum = theirs.checksums
     record = ImportedConnection(
@@ -63,7 +63,7 @@ def _first_request(theirs: dot.Connection, resource: Resource) -> FirstRequest |
     """A refresh that repeats DOT's scopes then gets all that they were mapped to."""
     if theirs.refresh is None:
         return None
-    named = theirs.refresh.resource or ()
+    named = dot.resources(theirs.refresh)
     return FirstRequest(
         asked=[name for name in theirs.access.scope.split() if name in resource.scopes],
         offered=list(resource.scopes),

@@ -28,7 +28,9 @@ Verdict = Admit | Skip
 class History:
     """Reads all that it needs when it is made, in a few queries for the whole batch."""
 
-    def __init__(self, client: Client, batch: list[dot.Connection]) -> None:
+    def __init__(
+        self, client: Client, batch: list[dot.Connection], originals: dot.Originals
+    ) -> None:
         checksums = {checksum for each in batch for checksum in each.checksums}
         parents = {each.parent_checksum for each in batch if each.parent_checksum}
         chains = {each.chain for each in batch if each.chain}
@@ -43,7 +45,7 @@ class History:
                 self._records[key].add(record)
         tokens = Token.objects.filter(token_checksum__in=checksums)
         self._stored = set(tokens.values_list("token_checksum", flat=True))
-        self._standing = dot.standing([each.access_checksum for each in records])
+        self._standing = originals.standing([each.access_checksum for each in records])
         families = TokenFamily.objects.filter(pk__in=[each.family_id for each in records])
         self._following = set(families.filter(mere_copies()).values_list("pk", flat=True))
         self._lapsed = set(families.filter(has_lapsed()).values_list("pk", flat=True))

@@ -28,6 +28,7 @@ class Import:
         self.skipped: Counter[Skip] = Counter()
         self.unknown_scopes: Counter[str] = Counter()
         self._allowed = scopes.allowed(plan.resource, client)
+        self._originals = dot.Originals(client.client_id)
         self.replaced: set[UUID] = set()
 
     def run(self) -> Iterator[int]:
@@ -39,7 +40,7 @@ class Import:
             yield (read := read + len(batch))
 
     def _copy(self, batch: list[dot.Connection], origins: Origins) -> None:
-        history, new = History(self.client, batch), []
+        history, new = History(self.client, batch, self._originals), []
         admitted: set[object] = set()  # The history knows nothing of this batch.
         for theirs, origin in zip(batch, origins.of(batch), strict=True):
             granted = self._scopes(theirs)
@@ -125,8 +126,10 @@ def end_what_dot_ended(
     if client is None:
         return 0
     records, ended = ImportedConnection.objects.filter(client_pk=client.client_pk), 0
+    originals = dot.Originals(client_id)
     for batch in batches(in_batches(records, BATCH_SIZE)):
-        standing = set() if is_cut_off else dot.standing([each.access_checksum for each in batch])
+        checksums = [each.access_checksum for each in batch]
+        standing = set() if is_cut_off else originals.standing(checksums)
         gone = {each.family_id for each in batch if each.checksums not in standing}
         copies = TokenFamily.objects.live().filter(mere_copies(), pk__in=gone.difference(replaced))
         for family_id in copies.values_list("pk", flat=True):
