@@ -2,7 +2,8 @@ PYTHON ?= python3
 PORT ?= 8000
 BIN := .venv/bin
 
-.PHONY: demo test test-upgrade test-tooling test-clients install-clients lint lock messages bench survival mutants
+.PHONY: demo test test-upgrade test-tooling test-clients install-clients test-hosts install-hosts \
+  lint lock messages bench survival mutants
 
 demo: .venv/demo.stamp
 	@$(BIN)/python -m project.demo --port $(PORT)
@@ -27,6 +28,12 @@ test-clients: install-clients
 # tests/node brings the Node.js that they run on.
 install-clients: .venv/dev.stamp .venv-client-fastmcp/.stamp .venv-client-sdk/.stamp \
   tests/node/node_modules/.stamp tests/real_clients/node/node_modules/.stamp
+
+# Needs Chromium and a package index. The django-tenants tests need PostgreSQL in DATABASE_URL.
+test-hosts: install-hosts
+	$(BIN)/pytest -m hosts $(ARGS)
+
+install-hosts: .venv/dev.stamp .venv-pretix/.stamp
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -53,7 +60,7 @@ messages: .venv/dev.stamp
 	cd mcp_oauth && ../$(BIN)/python -m django makemessages --all --keep-pot --add-location file
 
 lock: .venv/dev.stamp
-	for name in dev demo django-mcp-server client-fastmcp client-sdk; do \
+	for name in dev demo django-mcp-server client-fastmcp client-sdk oldest pretix; do \
 	  $(BIN)/uv pip compile -q --universal --python-version 3.11 --no-header --no-annotate \
 	    requirements/$$name.in -o requirements/$$name.txt || exit; \
 	done
