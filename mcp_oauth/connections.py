@@ -60,6 +60,10 @@ def list_connections(
     if not 1 <= limit <= LARGEST_PAGE:
         raise ValueError(f"`limit` is 1 to {LARGEST_PAGE}.")
     selection = Selection.of(user=user, client=client, resource=resource, context=context, id=id)
+    return page_of(selection, after, limit)
+
+
+def page_of(selection: Selection, after: str | None, limit: int) -> Page:
     found = selection.newest_first(limit + 1, _position(after) if after else None)
     families = list(islice(found, limit + 1))
     following = _cursor(families[limit - 1]) if len(families) > limit else None

@@ -143,7 +143,7 @@ class FamilyAdmin(base.ReadOnlyAdmin):
 
     @admin.display(description=_("resource"))
     def server(self, family: TokenFamily) -> str:
-        is_here = uris.origin(family.resource) == uris.origin(get_config().issuer)
+        is_here = uris.origin(family.resource) == uris.origin(get_config().issuers.written)
         where = (urlsplit(family.resource).path or "/") if is_here else family.resource
         return base.two_lines(where, family.scope)
 

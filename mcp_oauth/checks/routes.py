@@ -26,7 +26,7 @@ def check(config: Config) -> Iterator[CheckMessage]:
     views = guarded_views()
     found = [*_shadowed(views), *_scopes(config, views), *_left_open(config)]
     if _issuer_is_the_mcp_url(config, views):  # The other two would only follow from it.
-        hint = f"ISSUER is the site's own URL. Set it to {uris.origin(config.issuer)!r}."
+        hint = f"ISSUER is the site's own URL. Set it to {uris.origin(config.issuers.sample)!r}."
         found.append(
             StopsClients("ISSUER ends in the MCP server's path.", hint, id="mcp_oauth.W014")
         )
@@ -61,7 +61,7 @@ def _scopes(config: Config, views: list[GuardedView]) -> Iterator[CheckMessage]:
 def _uncovered(config: Config, views: list[GuardedView]) -> Iterator[CheckMessage]:
     for view in views:
         if not _resources_of(config, view):
-            url = view.guard.resource or f"{uris.origin(config.issuer)}{view.path}"
+            url = view.guard.resource or f"{uris.origin(config.issuers.sample)}{view.path}"
             hint = f"Add {url!r} to MCP_OAUTH['RESOURCES'], or give the guard one as resource=."
             if view.route.startswith(f"{settings.LANGUAGE_CODE}/"):
                 hint = "Move it out of i18n_patterns. Clients do not follow its redirect."
@@ -85,7 +85,7 @@ def _is_open(view: Any) -> bool:
 def _unserved(config: Config, views: list[GuardedView]) -> Iterator[CheckMessage]:
     served = [each for view in views if view.path for each in _resources_of(config, view)]
     for resource in config.literals:
-        is_here = resource.origin == uris.origin(config.issuer) and not resource.backend
+        is_here = resource.origin == uris.origin(config.issuers.sample) and not resource.backend
         if is_here and resource not in served and not _has_own_view(resource):
             yield MayStopClients(
                 f"No view serves the resource {resource.url}.",

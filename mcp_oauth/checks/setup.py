@@ -1,5 +1,6 @@
 """Checks of our settings, and of Django's."""
 
+import sys
 from collections.abc import Iterator
 from importlib.util import find_spec
 from urllib.parse import urlsplit
@@ -19,7 +20,7 @@ from mcp_oauth.checks.messages import MayStopClients, StopsClients
 from mcp_oauth.clients import documents
 from mcp_oauth.conf.parsing import DAY
 from mcp_oauth.conf.paths import are_included, without_script_prefix
-from mcp_oauth.host import hooks
+from mcp_oauth.host import hooks, tenancy
 from mcp_oauth.keys import public_keys
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.strings import uris
@@ -32,7 +33,7 @@ def check(config: conf.Config) -> list[CheckMessage]:
 
 def check_deployment(config: conf.Config) -> list[CheckMessage]:
     found = list[CheckMessage]()
-    if uris.is_loopback(config.issuer) and config.issuer.startswith("http:"):
+    if uris.is_loopback(config.issuers.sample) and config.issuers.sample.startswith("http:"):
         hint = "Set it to the site's public https URL."
         found.append(Warning("ISSUER is plain http on loopback.", hint=hint, id="mcp_oauth.W006"))
     if settings.SECURE_PROXY_SSL_HEADER and not config.trusted_proxies:
@@ -55,7 +56,8 @@ def check_deployment(config: conf.Config) -> list[CheckMessage]:
 
 
 def _project(config: conf.Config) -> Iterator[CheckMessage]:
-    if not any("AuthenticationMiddleware" in name for name in settings.MIDDLEWARE):
+    has_users = any("AuthenticationMiddleware" in name for name in settings.MIDDLEWARE)
+    if not (has_users or config.consent_url):
         yield Warning(
             "The consent page needs request.user.",
             hint="Add Django's SessionMiddleware and AuthenticationMiddleware to MIDDLEWARE.",
@@ -66,10 +68,11 @@ def _project(config: conf.Config) -> Iterator[CheckMessage]:
     except TemplateDoesNotExist:
         hint = "Set APP_DIRS to True for the Django backend in TEMPLATES."
         yield Error("The consent page's template is not found.", hint=hint, id="mcp_oauth.E002")
-    host = urlsplit(config.issuer).hostname or ""
+    host = urlsplit(config.issuers.sample).hostname or ""
     allowed = settings.ALLOWED_HOSTS or [".localhost", "127.0.0.1", "[::1]"]
     if not validate_host(f"[{host}]" if ":" in host else host, allowed):
-        hint = f"Add {host!r} to ALLOWED_HOSTS."
+        wanted = f".{config.issuers.domain}" if config.issuers.placeholder else host
+        hint = f"Add {wanted!r} to ALLOWED_HOSTS."
         yield StopsClients("Django would refuse the ISSUER's host.", hint=hint, id="mcp_oauth.W001")
 
 
@@ -84,7 +87,13 @@ def _urls(config: conf.Config) -> Iterator[CheckMessage]:
             id="mcp_oauth.W002",
         )
     uses_login = not all(each.provider_is_the_login for each in config.resources)
-    if uses_login and not _login_page_exists():
+    if config.consent_url and "mcp_oauth.api" not in sys.modules:  # The URLconf is loaded by now.
+        yield MayStopClients(
+            "The page at CONSENT_URL has no API to call.",
+            hint='Add path("oauth/api/", include("mcp_oauth.api")) to the URLconf.',
+            id="mcp_oauth.W027",
+        )
+    if uses_login and not config.consent_url and not _login_page_exists():
         yield (MayStopClients if rerouting.middleware() else StopsClients)(
             f"LOGIN_URL ({settings.LOGIN_URL}) leads nowhere, so nobody can give consent.",
             hint="Point it at the site's login view. 'admin:login' will do for staff.",
@@ -135,7 +144,9 @@ def _features(config: conf.Config) -> Iterator[CheckMessage]:
             "UPSTREAMS and BACKEND need Authlib and httpx2.", hint=hint, id="mcp_oauth.E004"
         )
     sees_customer = any(hooks.asks_for(config.can_authorize, n) for n in ("params", "resource"))
-    if config.patterns and not sees_customer:
+    # A customer's schema has none but its own users.
+    settled = {config.issuers.placeholder} if tenancy.has_users_in_each_schema() else set()
+    if any(set(each.placeholders) - settled for each in config.patterns) and not sees_customer:
         yield Warning(
             "A resource has a placeholder, and any user can connect to any customer's URL.",
             hint="Set CAN_AUTHORIZE to a function that names `params`, and checks it.",

@@ -2,21 +2,24 @@
 
 from collections.abc import Iterator
 
-from django.apps import AppConfig, apps
-from django.conf import settings
-from django.contrib.auth import get_user_model
-from django.core.checks import CheckMessage, Error
+from django.core.checks import CheckMessage, Error, Warning
 
 from mcp_oauth.host import tenancy
 from mcp_oauth.refusals.reasons import Reason
 
 
 def check() -> Iterator[CheckMessage]:
-    users, ours = get_user_model()._meta.app_config, apps.get_app_config("mcp_oauth")
-    is_apart = _is_in_each_schema(users) and not _is_in_each_schema(ours)
+    users, ours = tenancy.has_users_in_each_schema(), tenancy.has_tokens_in_each_schema()
+    is_apart = users and not ours
     if is_apart or not _shares_database():
         reason = Reason.USERS_ELSEWHERE
         yield Error(reason.summary, hint=reason.advice, id="mcp_oauth.E008")
+    elif ours and not users:
+        yield Warning(
+            "The users are shared, but a new password ends connections in one schema only.",
+            hint="List mcp_oauth in SHARED_APPS alone, or call revoke_connections in each schema.",
+            id="mcp_oauth.W026",
+        )
 
 
 def _shares_database() -> bool:
@@ -24,8 +27,3 @@ def _shares_database() -> bool:
         return tenancy.shares_database_with_users()
     except Exception:  # A router may need a request's tenant. It is asked again in each.
         return True
-
-
-def _is_in_each_schema(app: AppConfig) -> bool:
-    names = {app.name, f"{type(app).__module__}.{type(app).__name__}"}
-    return not names.isdisjoint(getattr(settings, "TENANT_APPS", ()))

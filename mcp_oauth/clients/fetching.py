@@ -1,6 +1,6 @@
 """Every request to a URL that a client chose, and the limits on them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from threading import Lock
 from typing import Any
@@ -10,7 +10,7 @@ from django.utils import timezone
 
 from mcp_oauth.clients import egress, toolkit
 from mcp_oauth.conf import get_config
-from mcp_oauth.host import runtime
+from mcp_oauth.host import runtime, tenancy
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage.throttle import Limit
@@ -32,10 +32,13 @@ class Visitor:
     address: str
     user_id: object = None
     is_stranger: bool = False
+    schema: str = field(default_factory=tenancy.schema)  # Each may have a user with this key.
 
     @property
     def name(self) -> tuple[str, str]:
-        return ("address", self.address) if self.user_id is None else ("user", str(self.user_id))
+        if self.user_id is None:
+            return "address", self.address
+        return f"user{self.schema}", str(self.user_id)
 
 
 class _Slots:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mcp_oauth.conf.reader import Reader
+from mcp_oauth.resources.issuer import Issuers
 from mcp_oauth.resources.resolver import Resolver
 from mcp_oauth.resources.resource import Resource
 from mcp_oauth.strings import uris
@@ -34,7 +35,7 @@ class TrustedIssuer:
 
 
 def read_trusted_issuers(
-    read: Reader, own_url: str, resources: Resolver, scopes: Collection[str]
+    read: Reader, own: Issuers, resources: Resolver, scopes: Collection[str]
 ) -> dict[str, TrustedIssuer]:
     """By their URLs."""
     found: dict[str, TrustedIssuer] = {}
@@ -43,7 +44,7 @@ def read_trusted_issuers(
         issuer = _issuer(name, entry, resources, scopes)
         if issuer.url in found:
             entry.fail("ISSUER", "is listed twice", "Keep one entry for each issuer.")
-        elif issuer.url and uris.canonical(issuer.url) == uris.canonical(own_url):
+        elif issuer.url and own.includes(issuer.url):
             entry.fail("ISSUER", "is this site", "Remove it, or our own tokens would be proof.")
         found[issuer.url] = issuer
     return found

@@ -2,7 +2,6 @@
 
 import re
 from ipaddress import IPv4Network, IPv6Network, ip_network
-from urllib.parse import urlsplit
 
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
@@ -13,8 +12,9 @@ from django.utils.functional import Promise
 from mcp_oauth.conf.issuers import read_trusted_issuers
 from mcp_oauth.conf.providers import read_providers
 from mcp_oauth.conf.reader import Reader, is_string_list
-from mcp_oauth.conf.resources import read_implied_scopes, read_resources, read_scopes
+from mcp_oauth.conf.resources import read_implied_scopes, read_issuers, read_resources, read_scopes
 from mcp_oauth.conf.types import ALGORITHMS, Config, PrivateKey, algorithm_of
+from mcp_oauth.resources.issuer import Issuers
 from mcp_oauth.resources.resolver import Resolver
 from mcp_oauth.strings import uris
 from mcp_oauth.strings.secrecy import conceals
@@ -40,17 +40,16 @@ def parse(raw: object) -> tuple[Config, list[tuple[str, str]]]:
 
 
 def read_config(read: Reader) -> Config:
-    read.require("ISSUER", "Set it to the site's public URL, such as 'https://example.com'.")
-    issuer = read.url("ISSUER")
+    issuers = read_issuers(read)
     long_session = read.choice("PROFILE", "standard", ("standard", "long-session")) != "standard"
     scopes = read_scopes(read)
     upstreams = read_providers(read)
     signing_key = _signing_key(read)
     grace_seconds = read.number("REFRESH_GRACE_SECONDS", 0, or_zero=True)
-    resources = read_resources(read, issuer, scopes, upstreams)
+    resources = read_resources(read, issuers, scopes, upstreams)
     config = Config(
-        issuer=issuer,
-        site_name=_site_name(read, issuer),
+        issuers=issuers,
+        chosen_site_name=read.get("SITE_NAME", None, _is_text, "a string"),
         resources=resources,
         scopes=scopes,
         implied_scopes=read_implied_scopes(read, scopes),
@@ -77,10 +76,11 @@ def read_config(read: Reader) -> Config:
         can_authorize=read.function("CAN_AUTHORIZE"),
         can_consent=read.function("CAN_CONSENT"),
         site_tokens=read.function("SITE_TOKENS"),
+        consent_url=_consent_url(read, issuers),
         consent_form=_consent_form(read),
         extra_claims=read.function("EXTRA_CLAIMS"),
         tool_challenges=read.flag("TOOL_CHALLENGES", False),
-        trusted_issuers=read_trusted_issuers(read, issuer, Resolver(resources), scopes),
+        trusted_issuers=read_trusted_issuers(read, issuers, Resolver(resources), scopes),
         openid_claims=read.function("OPENID_CLAIMS"),
         device_flow=read.flag("DEVICE_FLOW", False),
         trusted_proxies=_trusted_proxies(read),
@@ -96,9 +96,19 @@ def read_config(read: Reader) -> Config:
     return config
 
 
-def _site_name(read: Reader, issuer: str) -> object:
-    name = read.get("SITE_NAME", None, lambda value: isinstance(value, str | Promise), "a string")
-    return urlsplit(issuer).hostname if name is None else name
+def _is_text(value: object) -> bool:
+    return isinstance(value, str | Promise)
+
+
+def _consent_url(read: Reader, issuers: Issuers) -> str:
+    def valid(value: object) -> bool:
+        if not isinstance(value, str) or value.startswith("//"):
+            return False
+        sample = value.replace(f"{{{issuers.placeholder}}}", "x").partition("#")[0]
+        return uris.is_secure(f"https://x{sample}" if value.startswith("/") else sample)
+
+    expected = "a path, or an https URL (http only on loopback), with no placeholder but ISSUER's"
+    return str(read.get("CONSENT_URL", None, valid, expected) or "")
 
 
 def _signing_key(read: Reader) -> PrivateKey | None:

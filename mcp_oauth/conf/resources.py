@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from urllib.parse import urlsplit
 
 from django.utils.translation import gettext_lazy as _
 
 from mcp_oauth.conf.providers import Provider
 from mcp_oauth.conf.reader import Reader, is_string_list
 from mcp_oauth.resources.address import PLACEHOLDER, Address
+from mcp_oauth.resources.issuer import Issuers
 from mcp_oauth.resources.resolver import Resolver
 from mcp_oauth.resources.resource import MAX_URL_LENGTH, Resource
 from mcp_oauth.strings import uris
@@ -33,7 +36,7 @@ def read_implied_scopes(read: Reader, scopes: Mapping[str, object]) -> dict[str,
 
 
 def read_resources(
-    read: Reader, issuer: str, scopes: Mapping[str, object], upstreams: Mapping[str, Provider]
+    read: Reader, issuers: Issuers, scopes: Mapping[str, object], upstreams: Mapping[str, Provider]
 ) -> tuple[Resource, ...]:
     defaults = read.strings("DEFAULT_SCOPES", tuple(scopes)[:1])
     _check_declared(read, "DEFAULT_SCOPES", defaults, scopes)
@@ -41,17 +44,31 @@ def read_resources(
         read.fail("DEFAULT_SCOPES", "is empty", "Name what a client gets when it asks for nothing.")
     entries = read.get(
         "RESOURCES",
-        [issuer.rstrip("/") + "/mcp"] if issuer else [],
+        [issuers.written.rstrip("/") + "/mcp"] if issuers.written else [],
         lambda value: isinstance(value, list | tuple) and value,
         "a list of one or more URLs or dicts",
     )
     resources = []
     for index, entry in enumerate(entries):
         child = read.child({"URL": entry} if isinstance(entry, str) else entry, "RESOURCES", index)
-        resources.append(_resource(child, scopes, defaults, upstreams))
+        resource = _resource(child, scopes, defaults, upstreams)
+        resources.append(replace(resource, customer_placeholder=issuers.placeholder))
     usable = tuple(each for each in resources if Address.of(each.url))  # The rest are reported.
     _check_audiences(read, Resolver(usable))
+    for each in usable if issuers.placeholder else ():
+        if not issuers.can_serve(each):
+            remedy = f"Give it the placeholder {{{issuers.placeholder}}}, or one customer's host."
+            read.fail("RESOURCES", f"has {each.url!r}, which is no customer's", remedy)
     return usable
+
+
+def read_issuers(read: Reader) -> Issuers:
+    read.require("ISSUER", "Set it to the site's public URL, such as 'https://example.com'.")
+    url = _url(read, "ISSUER")
+    if PLACEHOLDER.search(urlsplit(url).path):
+        read.fail("ISSUER", "has a placeholder in its path", "Only its host may begin with one.")
+        return Issuers("")
+    return Issuers(url)
 
 
 def _check_audiences(read: Reader, listed: Resolver) -> None:
@@ -74,7 +91,7 @@ def _resource(
         return isinstance(value, str) and bool(uris.origin(value))
 
     read.require("URL", "Give the URL that clients connect to.")
-    url = _url(read)
+    url = _url(read, "URL")
     if len(url) > MAX_URL_LENGTH:
         read.fail("URL", "is too long", f"Keep it to {MAX_URL_LENGTH} characters.")
     own = read.strings("SCOPES", tuple(scopes))
@@ -111,19 +128,19 @@ def _resource(
     return resource
 
 
-def _url(read: Reader) -> str:
-    url = read.raw.get("URL")
+def _url(read: Reader, key: str) -> str:
+    url = read.raw.get(key)
     if not (isinstance(url, str) and (names := PLACEHOLDER.findall(url))):
-        return read.url("URL")
-    read.known.append("URL")
+        return read.url(key)
+    read.known.append(key)
     sample, shape = PLACEHOLDER.sub("x", url), _PATTERN.fullmatch(PLACEHOLDER.sub("{}", url))
     if not (shape and uris.is_secure(sample) and "?" not in url and len(set(names)) == len(names)):
         remedy = (
             "Each has a name of its own, and is the host's first label or a whole path segment."
         )
-        read.fail("URL", "is not https, or has a placeholder where none may stand", remedy)
+        read.fail(key, "is not https, or has a placeholder where none may stand", remedy)
     elif shape["domain"] and not _is_one_owners(shape["domain"].lower().partition(":")[0]):
-        read.fail("URL", "could name anyone's host", "Follow the placeholder with your own domain.")
+        read.fail(key, "could name anyone's host", "Follow the placeholder with your own domain.")
     else:
         return url
     return ""

@@ -9,11 +9,14 @@ from urllib.parse import unquote, urlsplit
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
+from django.core.exceptions import ImproperlyConfigured
 
 from mcp_oauth.conf import paths
 from mcp_oauth.conf.issuers import TrustedIssuer
 from mcp_oauth.conf.providers import Provider as Provider
+from mcp_oauth.resources.issuer import Issuers
 from mcp_oauth.resources.resolver import Resolver
+from mcp_oauth.resources.resource import Resource
 from mcp_oauth.strings import uris
 
 PrivateKey = RSAPrivateKey | Ed25519PrivateKey
@@ -30,8 +33,8 @@ def algorithm_of(key: PrivateKey) -> str:
 
 @dataclass(frozen=True)
 class Config(Resolver):
-    issuer: str
-    site_name: object
+    issuers: Issuers
+    chosen_site_name: object
     scopes: Mapping[str, object]
     implied_scopes: Mapping[str, tuple[str, ...]]
     access_token_seconds: float
@@ -57,6 +60,7 @@ class Config(Resolver):
     can_authorize: Callable[..., object] | None
     can_consent: Callable[..., object] | None
     site_tokens: Callable[..., object] | None
+    consent_url: str
     consent_form: Callable[..., Any] | None
     extra_claims: Callable[..., object] | None
     tool_challenges: bool
@@ -72,10 +76,38 @@ class Config(Resolver):
     upstream_idle_seconds: float | None
     upstream_token_endpoint: bool
 
+    @property
+    def issuer(self) -> str:
+        """The one that the request has come to. Outside our own views, use `issuers.of`."""
+        if issuer := self.issuers.here():
+            return issuer
+        raise ImproperlyConfigured("ISSUER has a placeholder, and no customer is known here.")
+
+    @property
+    def site_name(self) -> object:
+        if self.chosen_site_name is not None:
+            return self.chosen_site_name
+        return urlsplit(self.issuers.here()).hostname or self.issuers.domain
+
+    def is_issued_here(self, url: str) -> bool:
+        """False for another customer's resource. One that is gone is refused for that reason."""
+        resource = self.resource(url) if self.issuers.placeholder else None
+        return resource is None or self.issuers.of(resource) == self.issuer
+
+    def resource_asked_for(self, url: str | None) -> Resource | None:
+        """What a client means at this issuer, even if it names nothing."""
+        if url:
+            found = [self.resource_named(url)]
+        elif self.issuers.placeholder:
+            found = [self.resource(self.issuers.filled_in_here(e.url)) for e in self.resources]
+        else:
+            found = [self.default_resource]
+        return next((each for each in found if each and self.is_issued_here(each.url)), None)
+
     @cached_property
     def issuer_path(self) -> str:
         """As Django shows it in request.path, without a final slash."""
-        return unquote(urlsplit(self.issuer).path).rstrip("/")
+        return unquote(urlsplit(self.issuers.sample).path).rstrip("/")
 
     @cached_property
     def grant_types(self) -> list[str]:

@@ -11,6 +11,7 @@ from django.dispatch import receiver
 from django.http import HttpRequest, HttpResponse
 
 from mcp_oauth.conf import get_config, problems
+from mcp_oauth.host import sessions
 from mcp_oauth.http import pages
 from mcp_oauth.http.params import Params, malformed
 from mcp_oauth.models.users import User
@@ -51,7 +52,9 @@ class Wishes:
             raise malformed("max_age is not a number of seconds.")
         return cls(prompt, int(max_age) if max_age else None, params.verbatim("nonce"))
 
-    def need_new_login(self, auth_time: int | None) -> bool:
+    def need_new_login(self, auth_time: int | None, asked_at: int | None = None) -> bool:
+        if auth_time and asked_at and auth_time >= asked_at:
+            return False  # They have signed in since the client asked.
         if "login" in self.prompt or self.max_age == 0:
             return True
         if self.max_age is None:
@@ -68,8 +71,13 @@ def _prompt(params: Params) -> frozenset[str]:
 
 
 def auth_time_of(request: HttpRequest, user: User | None) -> int | None:
-    session = getattr(request, "session", {})
-    return session.get(_AUTH_TIME) if user and get_config().openid_claims else None
+    """From the session, or from the site's own token. Not its `iat`, which a refresh moves."""
+    if not (user and get_config().openid_claims):
+        return None
+    moment = sessions.session_of(request).get(_AUTH_TIME)
+    if moment is None and (claim := getattr(getattr(request, "auth", None), "get", None)):
+        moment = claim("auth_time")
+    return int(moment) if isinstance(moment, int | float) else None
 
 
 def id_claims(wishes: Wishes, auth_time: int | None) -> dict[str, Any]:

@@ -3,14 +3,13 @@
 from django.http import HttpRequest, HttpResponse
 
 from mcp_oauth.clients import redirects
-from mcp_oauth.consent import device, service, session
-from mcp_oauth.consent.provider import go_to_provider
+from mcp_oauth.conf import get_config
+from mcp_oauth.consent import device, handle, outcome, provider, service, session
 from mcp_oauth.consent.question import Question
 from mcp_oauth.http import pages
 from mcp_oauth.models.users import User
 from mcp_oauth.tokens.authorization import Authorization
 from mcp_oauth.tokens.grants import device_code
-from mcp_oauth.tokens.grants.authorization_code import issue_code
 
 
 def respond(
@@ -25,13 +24,26 @@ def respond(
     result = service.decide(asked, user, answer) if answer else service.ask(asked, user)
     if isinstance(result, Question):
         return _page(request, result)
-    result = result.permitting(remark=session.impersonation_in(request) if user else "")
-    if asked.resource.upstream or user is None:
-        return go_to_provider(request, result, state, user)
-    if asked.device:
-        device_code.approve(result, user)
-        return device.approved(request)
-    return pages.back_to_client(asked.redirect_uri, state, code=issue_code(result, user))
+    browser = provider.mark_for(request)
+    url = outcome.carry_out(request, result, user, state, browser)
+    if asked.resource.upstream:
+        return provider.redirect_marked(url, browser)
+    return pages.redirect(url) if url else device.approved(request)
+
+
+def is_the_sites(asked: Authorization) -> bool:
+    """Where the provider is the login, the site's page would have nobody to sign in."""
+    return bool(get_config().consent_url) and not asked.resource.provider_is_the_login
+
+
+def to_the_sites(
+    request: HttpRequest, asked: Authorization, params: list[tuple[str, str]], user_code: str = ""
+) -> HttpResponse:
+    browser = provider.mark_for(request) if asked.resource.upstream else ""
+    url = handle.page_for(handle.Handle(params, browser, user_code).seal())
+    if browser:  # Now, since the site's page may call the API from another origin.
+        return provider.redirect_marked(url, browser, handle.LIFETIME_SECONDS)
+    return pages.redirect(url)
 
 
 def _answer_in(request: HttpRequest) -> service.Answer | None:

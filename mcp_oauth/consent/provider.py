@@ -1,37 +1,35 @@
 """After consent, the browser visits the resource's provider. A cookie ties its return to it."""
 
+from datetime import timedelta
+
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 
 from mcp_oauth.conf import get_config
 from mcp_oauth.host import extras
-from mcp_oauth.http.peer import address_of
-from mcp_oauth.models.users import User
 from mcp_oauth.storage.encryption import new_secret
-from mcp_oauth.tokens.authorization import Authorization
 
 
-def go_to_provider(
-    request: HttpRequest, asked: Authorization, state: str | None, user: User | None
-) -> HttpResponse:
-    name = _cookie_name()
+def browser_of(request: HttpRequest) -> str:
+    return request.COOKIES.get(_cookie_name(), "")
+
+
+def mark_for(request: HttpRequest) -> str:
     browser = browser_of(request)  # Kept, so that two tabs can sign in at once.
-    browser = browser if browser.isascii() and len(browser) == 43 else new_secret()
-    response = HttpResponseRedirect(
-        extras.upstream().begin_visit(asked, state, user, browser, address_of(request))
-    )
+    return browser if browser.isascii() and len(browser) == 43 else new_secret()
+
+
+def redirect_marked(url: str, browser: str, wait_seconds: int = 0) -> HttpResponse:
+    """`wait_seconds` is how long it may be until the visit begins."""
+    name, response = _cookie_name(), HttpResponseRedirect(url)
     response.set_cookie(
         name,
         browser,
-        max_age=extras.upstream().visit_lifetime,
+        max_age=extras.upstream().visit_lifetime + timedelta(seconds=wait_seconds),
         secure=name.startswith("__Host-"),
         httponly=True,
         samesite="Lax",
     )
     return response
-
-
-def browser_of(request: HttpRequest) -> str:
-    return request.COOKIES.get(_cookie_name(), "")
 
 
 def _cookie_name() -> str:

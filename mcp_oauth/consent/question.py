@@ -33,6 +33,10 @@ class Question:
     can_ask_site: bool  # Whether CAN_AUTHORIZE can say by now which other scopes to offer.
     ticked: list[str] | None = None  # Of an answer that has to be put right.
 
+    @property
+    def has_nothing_ticked(self) -> bool:
+        return self.ticked is not None and not scopes.any_for(self.asked.resource, self.ticked)
+
     def details(self) -> dict[str, Any]:
         """Under the names that docs/install.md promises to templates."""
         asked, client, resource = self.asked, self.asked.client, self.asked.resource
@@ -51,7 +55,7 @@ class Question:
             "resource_name": resource.name,
             "scopes": _in_words(scopes.with_implied(asked.scopes)),
             "scope_choices": self._choices(),
-            "nothing_ticked": self.ticked is not None and not scopes.any_for(resource, self.ticked),
+            "nothing_ticked": self.has_nothing_ticked,
             "form": self.form,
             "account": self.user and self.user.get_username(),
             "account_email": _email_beside_name(self.user) if self.user else "",

@@ -12,10 +12,24 @@ from mcp_oauth.strings.secrecy import quoted_url
 from mcp_oauth.tokens.authorization import Authorization
 from mcp_oauth.tokens.openid import may_have_id_tokens
 
+# All that is read of an authorization request, besides its redirect URI.
+PARAMETERS = (
+    *("response_type", "client_id", "state", "scope", "resource"),
+    *("code_challenge", "code_challenge_method", "nonce", "prompt", "max_age"),
+)
+
+
+def by_redirect(params: Params, client: Client, redirect_uri: str) -> Authorization:
+    if params.keyword("response_type") != "code":
+        raise Refusal(Reason.UNSUPPORTED_RESPONSE_TYPE)
+    if "authorization_code" not in client.grant_types:
+        raise Refusal(Reason.GRANT_NOT_ALLOWED, "authorization_code")
+    return asked_in(params, client, redirect_uri, params.code_challenge())
+
 
 def resource_in(params: Params) -> Resource:
     config, url = get_config(), params.resource()
-    resource = config.resource_named(url) if url else config.default_resource
+    resource = config.resource_asked_for(url)
     if resource is None:
         raise Refusal(Reason.UNKNOWN_RESOURCE, quoted_url(url) if url else "None was named.")
     return resource

@@ -17,7 +17,7 @@ from mcp_oauth.conf import get_config
 from mcp_oauth.guard import Access, audience
 from mcp_oauth.guard.acceptance import accept, identify
 from mcp_oauth.guard.asgi import ADMISSION, GuardedApp
-from mcp_oauth.host import anyio_threads, runtime
+from mcp_oauth.host import anyio_threads, runtime, tenancy
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.storage import audit
 from mcp_oauth.strings.secrecy import Secret, conceals
@@ -47,6 +47,7 @@ class TokenVerifier:
         # A database error is left to rise: None would be a 401, and cost the client its tokens.
         resource = audience.named(self.resource)
         try:
+            tenancy.require_middleware_not_needed()
             token = identify(None, presented, resource)
             return accept(token, presented, resource, needed=(), can_hand_over=False)[0]
         except Refusal as refusal:
@@ -113,6 +114,7 @@ def current_access() -> Access | Any:
 
 
 def _for_sdk(presented: str, access: Access) -> AccessToken:
+    issuer = get_config().issuers.of(audience.named(access.resource))
     token = _Token(
         token=presented,
         client_id=access.client_id,
@@ -120,7 +122,7 @@ def _for_sdk(presented: str, access: Access) -> AccessToken:
         expires_at=math.ceil(access.expires_at.timestamp()) if access.expires_at else None,
         resource=access.resource,
         subject=access.client_id if access.user.pk is None else str(access.user.pk),
-        claims={"iss": get_config().issuer} | ({"tsid": str(access.tsid)} if access.tsid else {}),
+        claims={"iss": issuer} | ({"tsid": str(access.tsid)} if access.tsid else {}),
     )
     token._access = access
     return token

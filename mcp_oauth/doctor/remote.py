@@ -119,8 +119,8 @@ class Walk:
         if not (isinstance(issuers, list) and issuers):
             raise Stop("Resource metadata", "It names no issuer.", _ROUTES)
         config = get_config()
-        if config.resource(resource) and issuers[0] != config.issuer:
-            message = f"The site says {issuers[0]}, but ISSUER here is {config.issuer}"
+        if (own := config.resource(resource)) and issuers[0] != config.issuers.of(own):
+            message = f"The site says {issuers[0]}, but ISSUER here is {config.issuers.of(own)}"
             raise Stop("Issuer", message, "Restart the site, or give both the same settings.")
         return str(issuers[0])
 
@@ -175,12 +175,16 @@ class Walk:
     def _login(self, server: dict[str, Any], keys: object) -> Iterator[Finding]:
         config = get_config()
         resource = config.resource_named(uris.without_query(self.url))
-        if not (resource and server["issuer"] == config.issuer and _are_from_our_database(keys)):
+        is_ours = resource and server["issuer"] == config.issuers.of(resource)
+        if not (resource and is_ours and _are_from_our_database(keys)):
             message = "The site has other settings or keys, so the doctor cannot know its login."
             yield Finding("warn", login.STEP, message, "Run the doctor where the site runs.")
         elif resource.provider_is_the_login:
             message = "The provider is the login. The doctor cannot know what happens there."
             yield Finding("ok", login.STEP, message)
+        elif config.consent_url:
+            message = f"Your page at {config.consent_url} signs users in. The doctor cannot run it."
+            yield Finding("warn", login.STEP, message, "Connect a client once, and see it work.")
         else:
             with self._session() as browser:
                 yield from login.examine(server["authorization_endpoint"], resource.url, browser)

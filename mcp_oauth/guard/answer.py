@@ -19,7 +19,7 @@ class Answer:
 
     def __init__(self, admission: Admission) -> None:
         self.admission = admission
-        self.watch = Watch(admission.access.family_id if admission.access else None)
+        self.watch = Watch(admission.access.family_id if admission.access else None, admission.home)
         self.is_events = False
         self._editor = _editor_for(admission)
 

@@ -25,7 +25,7 @@ class GuardedApp:
 
     def __init__(self, app: Any, **options: Any) -> None:
         self.app = app
-        self.guard = Guard(has_other_routes=True, **options)
+        self.guard = Guard(is_beside_django=True, **options)
 
     async def __call__(self, scope: Any, receive: Any, send: Any) -> None:
         _hide_token(scope)

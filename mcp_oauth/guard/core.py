@@ -17,6 +17,8 @@ from mcp_oauth.guard.foresight import Foresight
 from mcp_oauth.guard.policy import Policy
 from mcp_oauth.guard.step_up import require_scopes, to_ask_for
 from mcp_oauth.guard.tools import NO_CALLS, Calls, read_calls
+from mcp_oauth.host import tenancy
+from mcp_oauth.host.tenancy import Home
 from mcp_oauth.http import responses
 from mcp_oauth.http.credentials import bearer_token, drf_style_token
 from mcp_oauth.models import policy as client_policy
@@ -45,6 +47,8 @@ class Admission:
     access: Access | None = None  # None for a public call.
     # MCP servers turn a tool's exception into a result. This lets the guard see it all the same.
     refusal: Refusal | None = None
+    # Taken in the request's thread, before the view can switch schemas.
+    home: Home = field(default_factory=Home.current)
 
     def require_tools(self, tools: Sequence[str]) -> None:
         """Judge tools that the server is about to run, which the request may not have named."""
@@ -62,7 +66,8 @@ class Admission:
         """The response to send in place of the view's, before or after it has run."""
         call_id = self.calls.lone_call_id
         if not (self.challenges_in_results and refusal.scopes) or call_id is None:
-            return self.guard.refuse(self.request, refusal, self.access)
+            with self.home.entered():
+                return self.guard.refuse(self.request, refusal, self.access)
         responses.report(self.request, refusal)
         response = challenge.as_tool_result(self.request, self.resource, refusal, call_id)
         responses.add_headers(response, _cors_headers(self.request))
@@ -80,14 +85,14 @@ class Guard:
         hide_tools: bool = False,
         hint: Sequence[str] = (),
         can_set_headers: bool = True,
-        has_other_routes: bool = False,
+        is_beside_django: bool = False,
     ) -> None:
         """`hint` is the scopes for a 401 to suggest, where others check more than `scopes`."""
         self.policy = Policy(scopes, tools, public_tools)
         self.hint = tuple(dict.fromkeys(hint)) or self.policy.scopes
         self.resource = resource
         self.hide_tools = hide_tools
-        self.has_other_routes = has_other_routes
+        self.is_beside_django = is_beside_django
         self.can_set_headers = can_set_headers
 
     @property
@@ -111,6 +116,8 @@ class Guard:
         admission = Admission(self, request, resource, headers, get_config().tool_challenges)
         try:
             with responses.outage_as_refusal():
+                if self.is_beside_django:
+                    tenancy.require_middleware_not_needed()
                 if earlier and earlier.guard is self and earlier.resource == resource:
                     admission = earlier
                 elif self.policy.public_tools is None or "HTTP_AUTHORIZATION" in request.META:
@@ -197,8 +204,8 @@ class Guard:
             raise self.sign_in_for(admission.resource, needed)
 
     def _is_mcp(self, request: HttpRequest, resource: Resource) -> bool:
-        """Another route would take no notice of a harmless message in its body."""
-        is_endpoint = not self.has_other_routes or resource.is_at(request.path.removesuffix("/"))
+        """An ASGI app's other routes would take no notice of a harmless message in its body."""
+        is_endpoint = not self.is_beside_django or resource.is_at(request.path.removesuffix("/"))
         return request.method == "POST" and is_endpoint
 
 

@@ -1,12 +1,13 @@
 """Ending a stream once its connection has been revoked or suspended.
 
-One thread in each process asks about all of its open streams in one query. It does not ask about
-tokens, so neither a rotation nor an expiry cuts a stream.
+One thread in each process asks about all of its open streams, in one query for each schema. It
+does not ask about tokens, so neither a rotation nor an expiry cuts a stream.
 """
 
 import asyncio
 import logging
 import time
+from collections import defaultdict
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from threading import Event, Lock
@@ -17,6 +18,7 @@ from django.core.signals import setting_changed
 
 from mcp_oauth.conf import get_config
 from mcp_oauth.host import runtime
+from mcp_oauth.host.tenancy import Home
 from mcp_oauth.tokens.verification import still_standing
 
 logger = logging.getLogger("mcp_oauth")
@@ -25,7 +27,8 @@ logger = logging.getLogger("mcp_oauth")
 class Watch:
     """One stream. As a context manager, it is watched for the length of the block."""
 
-    def __init__(self, family_id: UUID | None) -> None:
+    def __init__(self, family_id: UUID | None, home: Home) -> None:
+        self.home = home
         self.family_id = family_id
         self.is_cut = False
         self._waiting: tuple[asyncio.AbstractEventLoop, asyncio.Timeout] | None = None
@@ -99,7 +102,11 @@ class _Watcher:
         try:
             while watches := self._due_after(last):
                 last = time.monotonic()
-                _recheck(watches)
+                by_home = defaultdict(list)
+                for watch in watches:
+                    by_home[watch.home].append(watch)
+                for home, own in by_home.items():
+                    _recheck(own, home)
         except BaseException:
             self._is_running = False
             raise
@@ -116,9 +123,10 @@ class _Watcher:
             return watches
 
 
-def _recheck(watches: list[Watch]) -> None:
+def _recheck(watches: list[Watch], home: Home) -> None:
     try:
-        standing = still_standing({watch.family_id for watch in watches if watch.family_id})
+        with home.entered():
+            standing = still_standing({watch.family_id for watch in watches if watch.family_id})
     except Exception as error:  # An outage cuts nothing.
         logger.error("Open streams were not checked.", exc_info=not isinstance(error, db.Error))
         return

@@ -8,6 +8,7 @@
 - Our writes commit whatever becomes of the host's transaction. They take a second connection for
   that, except on SQLite, which has one writer. It never comes from the pool, all of which may be
   held by requests that are waiting for their second.
+- A thread of ours works in the schema of the one that started it.
 - anyio's threads, which we do not start, are seen to in `anyio_threads.py`.
 """
 
@@ -25,6 +26,7 @@ from typing import Any, TypeVar
 from asgiref.sync import ThreadSensitiveContext, sync_to_async
 from django.db import connections, transaction
 
+from mcp_oauth.host.tenancy import Home
 from mcp_oauth.models import database
 from mcp_oauth.models.orm import is_in_test_transaction
 from mcp_oauth.strings.secrecy import conceals
@@ -81,14 +83,15 @@ async def request_beside_django() -> AsyncIterator[None]:
 def in_background(work: Callable[..., T], *args: Any, must_finish: bool = False) -> Future[T]:
     """Start work that may outlive the request. The process waits for it only if it must finish."""
     future: Future[T] = Future()
-    is_beside_transaction = _is_beside_transaction.get()
+    is_beside_transaction, home = _is_beside_transaction.get(), Home.current()
 
     @conceals
     def run() -> T:
         try:
             if is_beside_transaction:
                 _leave_the_pool()
-            return work(*args)
+            with home.entered():
+                return work(*args)
         finally:
             connections.close_all()
 

@@ -8,8 +8,10 @@ from django.apps import apps
 from django.conf import settings
 from django.contrib.auth import get_user_model
 from django.contrib.auth.views import redirect_to_login
+from django.contrib.sessions.backends.base import SessionBase
 from django.core.exceptions import DisallowedRedirect, ValidationError
 from django.http import HttpRequest, HttpResponse
+from rest_framework.request import Request
 
 from mcp_oauth.models.users import User
 
@@ -22,14 +24,25 @@ def can_consent(*, request: HttpRequest, user: User) -> bool | HttpResponse:
         return False
     if not _lacks_second_factor(request, user):
         return True
-    here = request.get_full_path()
-    if request.session.pop(_SENT_FROM, None) == here:
+    session = session_of(request)
+    if not isinstance(session, SessionBase):
+        return False  # A token does not say whether its login had a second factor.
+    here = getattr(request, "consent_url", None) or request.get_full_path()
+    if session.pop(_SENT_FROM, None) == here:
         return False  # That page did not ask for it, and would send the user back for ever.
-    request.session[_SENT_FROM] = here
+    session[_SENT_FROM] = here
     try:
         return redirect_to_login(here, getattr(settings, "OTP_LOGIN_URL", None))
     except DisallowedRedirect:  # Too long to carry through a login.
         return False
+
+
+def session_of(request: HttpRequest) -> SessionBase | dict[str, Any]:
+    """The one that signed the user in. Beside a DRF token, a cookie may be anyone's."""
+    auth = request.auth if isinstance(request, Request) else None
+    if auth is None:
+        return getattr(request, "session", {})
+    return auth if isinstance(auth, SessionBase) else {}  # As allauth's headless mode has it.
 
 
 def impersonator_of(request: HttpRequest) -> str:
@@ -48,7 +61,7 @@ def impersonator_of(request: HttpRequest) -> str:
 
 def _impersonators_key(request: HttpRequest) -> Any:
     """Of the first, where one has impersonated another in turn."""
-    session = getattr(request, "session", {})
+    session = session_of(request)
     if history := session.get("hijack_history"):  # django-hijack
         return history[0]
     if history := session.get("exit_users_pk"):  # django-su
@@ -67,5 +80,5 @@ def _lacks_second_factor(request: HttpRequest, user: User) -> bool:
     from django_otp import DEVICE_ID_SESSION_KEY, user_has_device
 
     # Its middleware sets the attribute, and also notices a device that is gone.
-    in_session = getattr(request, "session", {}).get(DEVICE_ID_SESSION_KEY)
+    in_session = session_of(request).get(DEVICE_ID_SESSION_KEY)
     return not getattr(user, "otp_device", in_session) and bool(user_has_device(user))

@@ -1,13 +1,22 @@
-"""A row of ours names its user by key, so that key must mean one person wherever the row is seen.
+"""Sites with a schema or a database for each customer.
 
-It does not if our tables are shared while each schema or database has a user table of its own.
+A row of ours names its user by key, so that key must mean one person wherever the row is seen. It
+does not if our tables are shared while each schema or database has a user table of its own.
+
+django-tenants keeps the choice of schema on the connection, which belongs to one thread.
 """
 
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, Self
 
+from django.conf import settings
 from django.contrib.auth import get_user_model
 from django.db import connections, router
+from django.db.models import Model
 
+from mcp_oauth.conf import get_config
 from mcp_oauth.models import TokenFamily, database
 from mcp_oauth.models.orm import points_at_visible_users
 from mcp_oauth.refusals.errors import Refusal
@@ -19,6 +28,57 @@ _sound_schemas: set[tuple[str, str]] = set()
 def schema() -> str:
     """The one that django-tenants, or a package like it, has chosen for this thread."""
     return str(getattr(connections[database()], "schema_name", ""))
+
+
+@dataclass(frozen=True)
+class Home:
+    """The schema that a thread works in, for another thread or a later moment to use."""
+
+    name: str = ""
+    tenant: Any = field(default=None, compare=False, repr=False)
+
+    @classmethod
+    def current(cls) -> Self:
+        return cls(schema(), getattr(connections[database()], "tenant", None))
+
+    @contextmanager
+    def entered(self) -> Iterator[None]:
+        before = self.current()
+        if self.tenant is None or before == self:
+            yield
+            return
+        connection: Any = connections[database()]
+        connection.set_tenant(self.tenant)
+        try:
+            yield
+        finally:
+            connection.set_tenant(before.tenant)
+
+
+def has_users_in_each_schema() -> bool:
+    return _is_listed(get_user_model(), "TENANT_APPS")
+
+
+def has_tokens_in_each_schema() -> bool:
+    return _is_listed(TokenFamily, "TENANT_APPS")
+
+
+def lacks_our_tables() -> bool:
+    """As the public schema does, if only the customers have them."""
+    is_public = schema() == getattr(settings, "PUBLIC_SCHEMA_NAME", "public")
+    return is_public and has_tokens_in_each_schema() and not _is_listed(TokenFamily, "SHARED_APPS")
+
+
+def require_middleware_not_needed() -> None:
+    """Beside Django nothing picks the customer's schema, and the public one has other people."""
+    if get_config().issuers.placeholder and has_tokens_in_each_schema():
+        raise Refusal(Reason.NO_SCHEMA_CHOSEN)
+
+
+def _is_listed(model: type[Model], setting: str) -> bool:
+    app = model._meta.app_config
+    names = {app.name, f"{type(app).__module__}.{type(app).__name__}"}
+    return not names.isdisjoint(getattr(settings, setting, ()))
 
 
 def require_own_users() -> None:

@@ -14,7 +14,7 @@ from mcp_oauth.host import tenancy
 from mcp_oauth.http import responses
 from mcp_oauth.http.credentials import credentials_of, names_a_client
 from mcp_oauth.http.params import Params, malformed
-from mcp_oauth.http.peer import address_of, require_https
+from mcp_oauth.http.peer import address_of, at_its_host, require_https, require_issuer
 from mcp_oauth.models import Client
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
@@ -35,6 +35,7 @@ def endpoint(*served: str) -> Callable[[View], View]:
                 return responses.preflight(request, methods)
             if not is_public:
                 require_https(request)
+                require_issuer(request)
             if request.method not in allowed:
                 body = malformed(f"Use {' or '.join(served)}.").wire
                 return JsonResponse(body, status=405, headers={"Allow": methods})
@@ -44,6 +45,7 @@ def endpoint(*served: str) -> Callable[[View], View]:
 
         @wraps(view)
         @sensitive_post_parameters()
+        @at_its_host
         @conceals
         def wrapped(request: HttpRequest, **kwargs: Any) -> HttpResponse:
             try:

@@ -20,7 +20,7 @@ from mcp_oauth.conf import get_config
 from mcp_oauth.host import tenancy
 from mcp_oauth.http import responses
 from mcp_oauth.http.params import check_form
-from mcp_oauth.http.peer import require_https
+from mcp_oauth.http.peer import at_its_host, require_https, require_issuer
 from mcp_oauth.http.policy import Page
 from mcp_oauth.models.users import User
 from mcp_oauth.refusals.errors import Refusal
@@ -47,12 +47,14 @@ def page(view: View) -> View:
 
     @wraps(view)
     @csrf_exempt  # From the middleware, which would read the form before its limits are checked.
+    @at_its_host
     @conceals
     def wrapped(request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponse:
         if request.method not in ("GET", "HEAD", "POST"):
             return HttpResponseNotAllowed(["GET", "HEAD", "POST"])
         try:
             require_https(request)
+            require_issuer(request)
             check_form(request)
             with responses.outage_as_refusal():
                 tenancy.require_own_users()
@@ -78,13 +80,19 @@ def show(
     return Page(text.encode(settings.DEFAULT_CHARSET, "replace"), status, nonce)
 
 
-def back_to_client(redirect_uri: str, state: str | None, **params: str) -> HttpResponse:
+def client_url(redirect_uri: str, state: str | None, **params: str) -> str:
     params |= {"state": state} if state else {}
     params["iss"] = get_config().issuer  # RFC 9207
-    # Not HttpResponseRedirect, which knows no app schemes. The URI has been matched by now.
-    return HttpResponse(
-        status=302, headers={"Location": redirects.with_params(redirect_uri, params)}
-    )
+    return redirects.with_params(redirect_uri, params)
+
+
+def redirect(url: str) -> HttpResponse:
+    """Not HttpResponseRedirect, which knows no app schemes. The URI has been matched by now."""
+    return HttpResponse(status=302, headers={"Location": url})
+
+
+def back_to_client(redirect_uri: str, state: str | None, **params: str) -> HttpResponse:
+    return redirect(client_url(redirect_uri, state, **params))
 
 
 def refuse_to_client(
@@ -117,7 +125,13 @@ def _error_page(request: HttpRequest, refusal: Refusal) -> HttpResponse:
 
 def user_of(request: HttpRequest) -> User | None:
     """The signed-in user, or None."""
-    return request.user if request.user.is_authenticated and request.user.is_active else None
+    user: User | None = getattr(request, "user", None)  # A site with CONSENT_URL may have none.
+    return user if user and user.is_authenticated and user.is_active else None
+
+
+def consenting_user_of(request: HttpRequest) -> User | None:
+    """With CONSENT_URL, a session says nothing: it may be that of the browser's last user."""
+    return None if get_config().consent_url else user_of(request)
 
 
 def to_login(request: HttpRequest, then: str = "") -> HttpResponse:

@@ -57,6 +57,9 @@ class Params:
     def __contains__(self, name: str) -> bool:
         return name in self._values
 
+    def pairs(self, *names: str) -> list[tuple[str, str]]:
+        return [(name, value) for name in names for value in self._values.get(name, [])]
+
     def get(self, name: str) -> str | None:
         return _single(name, self._all(name))
 

@@ -1,6 +1,9 @@
 """Where a request came from, and whether it came securely."""
 
+from collections.abc import Callable
+from functools import wraps
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
+from typing import Any, TypeVar
 
 from django.conf import settings
 from django.core.exceptions import DisallowedHost
@@ -10,7 +13,11 @@ from django.http.request import split_domain_port
 from mcp_oauth.conf import get_config
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.resources.issuer import asked_at
 from mcp_oauth.strings import uris
+from mcp_oauth.strings.secrecy import quoted_url
+
+T = TypeVar("T")
 
 _PROXY_HEADERS = ("HTTP_X_FORWARDED_PROTO", "HTTP_X_FORWARDED_FOR", "HTTP_FORWARDED")
 
@@ -37,6 +44,22 @@ def host_of(request: HttpRequest) -> str:
         return ""
 
 
+def require_issuer(request: HttpRequest) -> None:
+    if not get_config().issuers.here():
+        raise Refusal(Reason.NO_ISSUER_HERE, quoted_url(f"{request.scheme}://{host_of(request)}"))
+
+
+def at_its_host(view: Callable[..., T]) -> Callable[..., T]:
+    """Within the view, the issuer is that of the request's host."""
+
+    @wraps(view)
+    def wrapped(request: HttpRequest, *args: Any, **kwargs: Any) -> T:
+        with asked_at(host_of(request) if get_config().issuers.placeholder else ""):
+            return view(request, *args, **kwargs)
+
+    return wrapped
+
+
 def _parse(text: str) -> IPv4Address | IPv6Address | None:
     text = text.strip()
     if text.startswith("[") or text.count(":") == 1:  # Some proxies add the port.
@@ -56,7 +79,7 @@ def require_https(request: HttpRequest) -> None:
     from_loopback = uris.is_loopback_host(meta.get("REMOTE_ADDR"))
     # No one sign is enough, and a container or a test client hides any one of them.
     signs_of_loopback = (
-        get_config().issuer.lower().startswith("http:"),  # Settings allow that on loopback only.
+        get_config().issuers.written.lower().startswith("http:"),  # Allowed on loopback only.
         uris.is_loopback_host(split_domain_port(meta.get("HTTP_HOST") or meta["SERVER_NAME"])[0]),
         from_loopback and not is_proxied,
     )

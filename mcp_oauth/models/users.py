@@ -23,3 +23,8 @@ def key_of(user: User) -> Any:
 def as_stored(key: Any) -> Any:
     """One form for the ways to write a key, to compare them by."""
     return get_user_model()._meta.pk.get_db_prep_value(key, connections[database()])
+
+
+def active_user(key: Any) -> User | None:
+    user = get_user_model()._base_manager.using(database()).filter(pk=key).first()
+    return user if user and user.is_active else None

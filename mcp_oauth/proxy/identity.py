@@ -16,7 +16,7 @@ _LIFETIME_SECONDS = 60
 def headers_for(access: Access, resource: Resource) -> dict[str, str]:
     now, has_user = int(time.time()), access.user.pk is not None
     claims = {
-        "iss": get_config().issuer,
+        "iss": get_config().issuers.of(resource),
         "aud": resource.backend,
         "sub": str(access.user.pk) if has_user else access.client_id,
         "client_id": access.client_id,

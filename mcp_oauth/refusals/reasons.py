@@ -70,6 +70,12 @@ class Reason(Enum):
         "Keep mcp_oauth in the user model's database. With django-tenants, list it in TENANT_APPS "
         "if the user model's app is there, and see that each schema has its tables.",
     )
+    NO_SCHEMA_CHOSEN = (
+        "temporarily_unavailable",
+        "The tokens are in each customer's schema, and this server runs beside Django.",
+        "No middleware picks a schema for protect_asgi or TokenVerifier. Serve it as a Django view "
+        "behind protect, or through the gateway.",
+    )
     MIDDLEWARE_BYPASSED = (
         "temporarily_unavailable",
         "The site's middleware did not see the token's user.",
@@ -196,6 +202,17 @@ class Reason(Enum):
         "access_denied",
         "The user declined.",
         "Nothing is wrong. They can connect again.",
+    )
+    HANDLE_INVALID = (
+        "invalid_request",
+        "This request to connect an app has expired, or is not whole.",
+        "The user starts again in the app. If all fail, the page at CONSENT_URL changes `request`.",
+        404,
+    )
+    NOT_THE_USER = (
+        "access_denied",
+        "Only users themselves can grant or manage access.",
+        "The consent API takes the site's own login, of an active user, and never a token of ours.",
     )
     SESSION_NOT_TRUSTED = (
         "access_denied",
@@ -329,7 +346,8 @@ class Reason(Enum):
     LOGIN_REQUIRED = (
         "login_required",
         "The app asked for a sign-in that this site cannot give it.",
-        "Normal after prompt=none. With SIGN_IN, prompt=login and max_age cannot be served.",
+        "Normal after prompt=none. With SIGN_IN, prompt=login and max_age cannot be served. With "
+        "CONSENT_URL, they need the site's token to have `auth_time`.",
     )
     CONSENT_REQUIRED = (
         "consent_required",
@@ -406,6 +424,11 @@ class Reason(Enum):
         "insufficient_scope",
         "The token lacks a scope that this call needs.",
         "If the client does not ask for more, the user signs in again and finds the scope ticked.",
+    )
+    NO_ISSUER_HERE = (
+        "misdirected_request",
+        "Nobody signs in on this host.",
+        "ISSUER has a placeholder, so use a customer's host. Have any proxy pass Host on.",
     )
     UNKNOWN_HOST = (
         "misdirected_request",

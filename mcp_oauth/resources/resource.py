@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from mcp_oauth.conf.providers import Provider
 
 MAX_URL_LENGTH = 255
-_LABEL = re.compile(r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?")
+LABEL = re.compile(r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?")
 _SEGMENT = re.compile(r"(?!\.\.?$)[A-Za-z0-9._~-]+")
 
 
@@ -37,6 +37,8 @@ class Resource:
     tool_scopes: Mapping[str, tuple[str, ...]]
     public_tools: tuple[str, ...] | None
     hide_tools: bool
+    # The placeholder that ISSUER has too. Its value has to be fit for a host's label.
+    customer_placeholder: str = ""
     # A customer's resource is made from its pattern on each use, and never kept.
     pattern: "Resource | None" = None
     params: Mapping[str, str] = field(default_factory=dict)
@@ -122,7 +124,9 @@ class Resource:
         is_valid = all(map(_SEGMENT.fullmatch, params.values()))
         if self.has_any_subdomain:
             params[self.placeholders[0]] = label = host.lower().partition(".")[0]
-            is_valid = is_valid and self.is_on(host) and bool(_LABEL.fullmatch(label))
+            is_valid = is_valid and self.is_on(host) and bool(LABEL.fullmatch(label))
+        if self.customer_placeholder in params:
+            is_valid = is_valid and bool(LABEL.fullmatch(params[self.customer_placeholder]))
         url = self.url.format_map(params)
         fits = is_valid and len(url) <= MAX_URL_LENGTH
         return replace(self, url=url, pattern=self, params=params) if fits else None

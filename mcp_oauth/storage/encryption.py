@@ -30,9 +30,9 @@ def digest(secret: str) -> str:
     return hashlib.sha256(secret.encode(errors="surrogatepass")).hexdigest()
 
 
-def cipher() -> MultiFernet:
+def cipher(purpose: bytes = b"encrypt") -> MultiFernet:
     """Encrypts under the first key and decrypts under any."""
-    return MultiFernet([Fernet(base64.urlsafe_b64encode(key)) for key in _keys(b"encrypt")])
+    return MultiFernet([Fernet(base64.urlsafe_b64encode(key)) for key in _keys(purpose)])
 
 
 def derived_secrets(seed: str) -> list[str]:

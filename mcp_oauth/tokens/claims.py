@@ -30,7 +30,7 @@ def claims_of(row: Token) -> dict[str, Any]:
     """RFC 9068 §2.2."""
     resource = get_config().resource(row.family.resource)
     claims = {
-        "iss": get_config().issuer,
+        "iss": get_config().issuers.of(resource) if resource else get_config().issuer,
         "sub": row.client_id if row.user_id is None else str(row.user_id),
         # As the settings spell it today, since other servers compare it exactly.
         "aud": resource.url if resource else row.family.resource,

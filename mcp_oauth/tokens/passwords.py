@@ -18,6 +18,7 @@ from django.db.models.signals import post_save, pre_save
 from django.views.decorators.debug import sensitive_variables
 
 from mcp_oauth.conf import get_config
+from mcp_oauth.host import tenancy
 from mcp_oauth.models import Ending, database
 from mcp_oauth.models.users import User, key_of
 from mcp_oauth.storage.throttle import Memo
@@ -92,6 +93,8 @@ def _notice_change(
     instance: Any, using: str, update_fields: Collection[str] | None, **kwargs: object
 ) -> None:
     if instance._state.adding or (update_fields is not None and "password" not in update_fields):
+        return
+    if tenancy.lacks_our_tables():
         return
     if (check := _check.get()) and check.user is instance and _is_usable(instance.password):
         for encoded in (check.encoded, instance.password):

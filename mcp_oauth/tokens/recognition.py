@@ -32,4 +32,4 @@ def _is_our_jwt(presented: str) -> bool:
     except JWT_ERRORS:
         return False
     has_our_kid = KID.fullmatch(str(parts["header"].get("kid")))
-    return bool(has_our_kid) and parts["payload"].get("iss") == get_config().issuer
+    return bool(has_our_kid) and get_config().issuers.includes(str(parts["payload"].get("iss")))

@@ -172,5 +172,6 @@ def _slid_together(token: Token) -> set[int]:
 def revoke_presented(client: Client, presented: str) -> None:
     """RFC 7009. Another client's token is treated as unknown, so that nothing is learned of it."""
     own = Token.objects.filter(token_checksum=digest(presented), application=client)
-    if token := own.select_related("family__client").first():
+    token = own.select_related("family__client").first()
+    if token and get_config().is_issued_here(token.family.resource):
         revoke_token(token, Ending.CLIENT)

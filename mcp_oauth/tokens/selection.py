@@ -1,7 +1,7 @@
 """The connections that a site's filters name, to be listed or ended."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any, Self
 from uuid import UUID
@@ -12,7 +12,7 @@ from django.db.models import Model, Q
 from mcp_oauth.conf import get_config
 from mcp_oauth.models import Client, Revocation, TokenFamily
 from mcp_oauth.models.family import API_KEY_PREFIX, FamilyQuerySet
-from mcp_oauth.models.users import key_of
+from mcp_oauth.models.users import User, key_of
 from mcp_oauth.permissions.context import as_context
 from mcp_oauth.tokens import endings, narrowing
 from mcp_oauth.tokens.revocation import NO_FILTER, revoke_family, revoke_matching
@@ -28,6 +28,7 @@ class Selection:
     named: Revocation  # Not stored, unless they are revoked.
     id: UUID | None
     is_possible: bool  # False if nothing can have such a name or id.
+    resources: Collection[str] | None = None  # As they are stored.
 
     @classmethod
     def of(
@@ -63,9 +64,18 @@ class Selection:
         are_names = all(len(each) <= _LONGEST_NAME and each.isprintable() for each in names)
         return cls(named, min(families, default=None), is_possible=are_names and len(families) < 2)
 
+    @classmethod
+    def own(cls, user: User, id: UUID | str = ANY) -> Self:
+        """What a user sees on this issuer's host, which shows nothing of another customer's."""
+        config, all_theirs = get_config(), cls.of(user=user, id=id)
+        if not config.issuers.placeholder:
+            return all_theirs
+        urls = all_theirs.candidates().values_list("resource", flat=True).distinct()
+        return replace(all_theirs, resources=list(filter(config.is_issued_here, urls)))
+
     def newest_first(self, batch_size: int, after: Position | None = None) -> Iterator[TokenFamily]:
         """Those that are live, with their users and clients."""
-        rows = self._candidates().live().order_by("-created", "-pk")
+        rows = self.candidates().live().order_by("-created", "-pk")
         while True:
             rest = rows.filter(_older_than(after)) if after else rows
             batch = list(rest.select_related("user", "client")[:batch_size])
@@ -80,14 +90,16 @@ class Selection:
         if self.id is None:
             self.named.reason = reason
             return revoke_matching(self.named, detail)
-        family = self._candidates().select_related("client").first()
+        family = self.candidates().select_related("client").first()
         is_named = family is not None and endings.names(self.named, family)
         return int(is_named and revoke_family(self.id, reason, detail) is not None)
 
-    def _candidates(self) -> FamilyQuerySet:
+    def candidates(self) -> FamilyQuerySet:
         if not self.is_possible:
             return TokenFamily.objects.none()
         rows = TokenFamily.objects.filter(narrowing.families(self.named))
+        if self.resources is not None:
+            rows = rows.filter(resource__in=self.resources)
         return rows.filter(pk=self.id) if self.id else rows
 
 

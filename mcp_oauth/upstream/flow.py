@@ -38,10 +38,17 @@ class Visit:
     verifier: str
     nonce: str
     callback: str = ""  # The provider's name if it was given its own callback.
+    has_session: bool = True  # False if the user consented on the site's own page.
 
 
 def begin(
-    asked: Authorization, client_state: str | None, user: User | None, browser: str, address: str
+    asked: Authorization,
+    client_state: str | None,
+    user: User | None,
+    browser: str,
+    address: str,
+    *,
+    has_session: bool = True,
 ) -> str:
     """Remember the consent, and return where to send the browser."""
     provider = asked.resource.upstream
@@ -65,6 +72,7 @@ def begin(
         "id_claims": asked.id_claims,
         "device": asked.device,
         "callback": callback,
+        "has_session": has_session,
         # Workers of the first release fail on any other key in here.
         "visit": {
             "client_state": client_state,
@@ -95,7 +103,8 @@ def resume(state: str, browser: str) -> Visit:
     except InvalidToken:
         raise Refusal(Reason.UPSTREAM_BAD_STATE) from None
     client = Client.objects.filter(pk=remembered["client"], disabled=False).first()
-    resource = get_config().resource(remembered["resource"])
+    is_ours = get_config().is_issued_here(remembered["resource"])
+    resource = get_config().resource(remembered["resource"]) if is_ours else None
     provider = resource and resource.upstream
     if not (client and resource and provider and provider.name == remembered["provider"]):
         raise Refusal(Reason.UPSTREAM_BAD_STATE)
@@ -111,7 +120,8 @@ def resume(state: str, browser: str) -> Visit:
         id_claims=remembered.get("id_claims"),
         device=remembered.get("device", ""),
     )
-    return Visit(asked, provider, callback=remembered.get("callback", ""), **remembered["visit"])
+    later = {name: remembered[name] for name in ("callback", "has_session") if name in remembered}
+    return Visit(asked, provider, **later, **remembered["visit"])
 
 
 def finish(

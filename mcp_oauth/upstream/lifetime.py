@@ -10,6 +10,7 @@ from django.utils import timezone
 
 from mcp_oauth.conf import Provider, get_config
 from mcp_oauth.host.runtime import outside_transaction
+from mcp_oauth.host.tenancy import Home
 from mcp_oauth.models import UpstreamSession
 from mcp_oauth.models.orm import Param, PreparedSelect, PreparedUpdate
 from mcp_oauth.tokens.access import Access
@@ -31,6 +32,8 @@ class SessionAccess(Access):
     ending: SessionEnded | None = field(default=None, repr=False, compare=False)
     # False where a rollback could take a rotated token with it.
     may_refresh: bool = field(default=True, repr=False, compare=False)
+    # A tool may ask from another schema or thread, where the session would seem to be gone.
+    home: Home = field(default_factory=Home.current, repr=False, compare=False)
 
 
 def admit(access: Access, provider: Provider) -> Access:

@@ -13,6 +13,7 @@ from django.utils import timezone
 
 from mcp_oauth.conf import Provider, get_config
 from mcp_oauth.host import runtime
+from mcp_oauth.host.tenancy import Home
 from mcp_oauth.models import Client, UpstreamSession
 from mcp_oauth.models.failures import diagnose
 from mcp_oauth.models.upstream import SessionQuerySet
@@ -47,7 +48,8 @@ def get_valid_token(auth: Any, *, rejected: Credential | None = None) -> Credent
     refused = digest(rejected.bearer_token) if rejected else None
     is_held = not getattr(auth, "may_refresh", True) and runtime.is_in_transaction()
     try:
-        return _valid(auth.family_id, resource.upstream, refused, bool(refused) or not is_held)
+        with getattr(auth, "home", Home()).entered():
+            return _valid(auth.family_id, resource.upstream, refused, bool(refused) or not is_held)
     except SessionEnded as error:
         if isinstance(auth, lifetime.SessionAccess):
             auth.ending = error
@@ -68,6 +70,8 @@ def token_for_server(client: Client, tsid: UUID, rejected_digest: str | None) ->
         raise SessionNotFound()
     resource = get_config().resource(session.family.resource)
     if not (resource and resource.upstream and client.is_bound_to(resource)):
+        raise SessionNotFound()
+    if not get_config().is_issued_here(resource.url):
         raise SessionNotFound()
     return _valid(session.family.pk, resource.upstream, rejected_digest)
 

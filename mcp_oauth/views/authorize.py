@@ -8,11 +8,10 @@ from mcp_oauth.clients import redirects
 from mcp_oauth.clients.lookup import for_the_record, visiting_client
 from mcp_oauth.conf import get_config
 from mcp_oauth.consent import openid, page
-from mcp_oauth.consent.request import asked_in, resource_in
+from mcp_oauth.consent.request import PARAMETERS, by_redirect, resource_in
 from mcp_oauth.http import pages
 from mcp_oauth.http.params import Params
 from mcp_oauth.http.peer import address_of
-from mcp_oauth.models import Client
 from mcp_oauth.models.users import User
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
@@ -24,9 +23,10 @@ def authorize(request: HttpRequest) -> HttpResponse:
     # A field of the site's form may well be called `scope` or `state`.
     is_sites_form = bool(get_config().consent_form) and "client_id" in request.GET
     params = Params.from_browser(request, query_only=is_sites_form)
-    client_id, state, user = params.require("client_id"), params.state(), pages.user_of(request)
-    is_silent = openid.is_silent(params)
-    needs_login = user is None and not (is_silent or _provider_is_the_login(params))
+    client_id, state = params.require("client_id"), params.state()
+    user, is_silent = pages.consenting_user_of(request), openid.is_silent(params)
+    is_login_ours = not (get_config().consent_url or _provider_is_the_login(params))
+    needs_login = user is None and is_login_ours and not is_silent
     try:
         # Until both of these pass there is nowhere safe to send the browser.
         client = visiting_client(client_id, address_of(request), user and user.pk)
@@ -38,7 +38,7 @@ def authorize(request: HttpRequest) -> HttpResponse:
     if needs_login:
         return _to_login(request)
     try:
-        return _page_or_code(request, params, _authorization(params, client, redirect_uri), user)
+        return _page_or_code(request, params, by_redirect(params, client, redirect_uri), user)
     except Refusal as refusal:
         refusal.about(client_id, user_id=user and user.pk)
         if user is None and request.method != "POST" and not is_silent:
@@ -57,14 +57,6 @@ def _provider_is_the_login(params: Params) -> bool:
         return get_config().resources[0].provider_is_the_login
 
 
-def _authorization(params: Params, client: Client, redirect_uri: str) -> Authorization:
-    if params.keyword("response_type") != "code":
-        raise Refusal(Reason.UNSUPPORTED_RESPONSE_TYPE)
-    if "authorization_code" not in client.grant_types:
-        raise Refusal(Reason.GRANT_NOT_ALLOWED, "authorization_code")
-    return asked_in(params, client, redirect_uri, params.code_challenge())
-
-
 def _page_or_code(
     request: HttpRequest, params: Params, asked: Authorization, user: User | None
 ) -> HttpResponse:
@@ -72,6 +64,12 @@ def _page_or_code(
         user = None  # The provider will say who this is.
     wishes, auth_time = openid.Wishes.read(params), openid.auth_time_of(request, user)
     is_stale = wishes.need_new_login(auth_time)
+    if page.is_the_sites(asked):
+        if "none" in wishes.prompt:
+            raise Refusal(Reason.CONSENT_REQUIRED)
+        # It names the redirect outright, so that a document that changes cannot move it.
+        carried = [*params.pairs(*PARAMETERS), ("redirect_uri", asked.redirect_uri)]
+        return page.to_the_sites(request, asked, carried)
     if "none" in wishes.prompt:
         raise Refusal(Reason.CONSENT_REQUIRED if user and not is_stale else Reason.LOGIN_REQUIRED)
     if is_stale and user is None:

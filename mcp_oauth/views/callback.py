@@ -8,6 +8,7 @@ from mcp_oauth.consent.provider import browser_of
 from mcp_oauth.host import extras
 from mcp_oauth.http import pages
 from mcp_oauth.http.params import Params
+from mcp_oauth.models.users import active_user
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 
@@ -20,11 +21,16 @@ def callback(request: HttpRequest, provider: str = "") -> HttpResponse:
     params, upstream = Params.from_browser(request), extras.upstream()
     visit = upstream.resume_visit(params.require("state"), browser_of(request))
     back = (visit.asked.redirect_uri, visit.client_state)
+    if visit.provider.sign_in:
+        user = None
+    elif visit.has_session:
+        user = pages.user_of(request)
+    else:  # The cookie has shown that this is the browser in which they consented.
+        user = active_user(visit.user_id)
     try:
         answer = {name: params.get(name) for name in ("code", "error", "iss")}
-        code = upstream.finish_visit(visit, pages.user_of(request), provider, **answer)
+        code = upstream.finish_visit(visit, user, provider, **answer)
     except Refusal as refusal:
-        user = pages.user_of(request) if not visit.provider.sign_in else None
         refusal.about(visit.asked.client.client_id, user_id=user and user.pk)
         if visit.asked.device:
             return device.refused(request, visit.asked, refusal)

@@ -13,6 +13,7 @@ from mcp_oauth.http import pages
 from mcp_oauth.models import Ending, TokenFamily
 from mcp_oauth.permissions import scopes
 from mcp_oauth.tokens.revocation import revoke_families
+from mcp_oauth.tokens.selection import Selection
 
 
 @pages.page
@@ -20,7 +21,7 @@ def connections(request: HttpRequest) -> HttpResponse:
     user = pages.user_of(request)
     if user is None:
         return pages.to_login(request)
-    own = TokenFamily.objects.live().filter(user=user)
+    own = Selection.own(user).candidates().live()
     if request.method == "POST":
         ended = 0
         with suppress(ValueError):

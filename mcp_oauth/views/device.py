@@ -50,16 +50,21 @@ def device_authorization(request: HttpRequest) -> HttpResponse:
 
 @pages.page
 def device(request: HttpRequest) -> HttpResponse:
-    user = pages.user_of(request)
-    if user is None and not any(each.provider_is_the_login for each in get_config().resources):
+    config, user = get_config(), pages.consenting_user_of(request)
+    logs_in_later = config.consent_url or any(e.provider_is_the_login for e in config.resources)
+    if user is None and not logs_in_later:
         return pages.to_login(request)
-    typed = Params.from_browser(request, query_only=True).get("user_code")
-    if not typed:
+    params = Params.from_browser(request, query_only=True)
+    if config.consent_url and (ended := params.get("outcome")):
+        return outcome.ended_page(request, ended)
+    if not (typed := params.get("user_code")):
         return pages.show(request, "device", {})
     asked = _waiting_under(request, typed, user)
     if asked is None:
         responses.report(request, Refusal(Reason.UNKNOWN_USER_CODE).about(user_id=user and user.pk))
         return pages.show(request, "device", {"is_wrong": True}, status=400)
+    if page.is_the_sites(asked):
+        return page.to_the_sites(request, asked, [], device_code.as_shown(typed))
     if asked.resource.provider_is_the_login:
         user = None
     elif user is None:

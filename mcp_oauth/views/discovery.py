@@ -20,7 +20,8 @@ def authorization_server(request: HttpRequest, path: str = "") -> HttpResponse:
     config = get_config()
     # Some clients put the resource's path where the issuer's belongs.
     is_resources = any(each.is_at(_rooted(path)) for each in config.resources)
-    if _rooted(path) and not (is_issuers_path(config, path) or is_resources):
+    is_known = not _rooted(path) or is_issuers_path(config, path) or is_resources
+    if not (is_known and config.issuers.here()):
         return _not_found()
     served = {name for resource in config.resources for name in resource.scopes}
     own_scopes = [name for name in config.scopes if name in served]
@@ -38,7 +39,7 @@ def authorization_server(request: HttpRequest, path: str = "") -> HttpResponse:
         "code_challenge_methods_supported": ["S256"],
         "authorization_response_iss_parameter_supported": True,
         "client_id_metadata_document_supported": documents.are_advertised(),
-        "protected_resources": [each.url for each in config.literals],
+        "protected_resources": [e.url for e in config.literals if config.is_issued_here(e.url)],
     }
     for name in ("token", "revocation", "introspection"):
         methods = [m for m in Client.AuthMethod.values if name != "introspection" or m != "none"]
@@ -79,7 +80,7 @@ def protected_resource(request: HttpRequest, path: str = "") -> HttpResponse:
         return _not_found()
     document = {
         "resource": resource.as_asked(host_of(request)).url,
-        "authorization_servers": [get_config().issuer],
+        "authorization_servers": [get_config().issuers.of(resource)],
         "scopes_supported": resource.scopes,
         "bearer_methods_supported": ["header"],
     }

@@ -25,7 +25,8 @@ def introspect(request: HttpRequest) -> HttpResponse:
     def is_audience(resource: Resource) -> bool:
         """A server for several customers can say whose URL the token came to."""
         is_named = named is None or resource == get_config().resource_named(named)
-        return is_named and client.is_bound_to(resource)
+        is_ours = get_config().is_issued_here(resource.url)
+        return is_named and is_ours and client.is_bound_to(resource)
 
     try:
         token = verification.verify(presented, is_audience)

@@ -4,6 +4,7 @@ from typing import Any
 
 from django.http import HttpRequest, HttpResponse, JsonResponse
 
+from mcp_oauth.conf import get_config
 from mcp_oauth.http import responses
 from mcp_oauth.http.credentials import bearer_token
 from mcp_oauth.http.endpoint import endpoint
@@ -26,7 +27,7 @@ def userinfo(request: HttpRequest) -> HttpResponse:
 
 
 def _claims(presented: str) -> dict[str, Any]:
-    token = verification.verify(presented, is_audience=lambda resource: True)
+    token = verification.verify(presented, lambda each: get_config().is_issued_here(each.url))
     lost_answers.note_if_first_use(token)
     granted = token.scope.split()
     if token.user is None or "openid" not in granted:

@@ -80,7 +80,7 @@ class Command(SubcommandsCommand):
         if not (id or client_id):
             last_reaping = audit.last_reaping()[0]
             return {
-                "issuer": get_config().issuer,
+                "issuer": get_config().issuers.written,
                 "resources": [each.url for each in get_config().resources],
                 "clients": Client.objects.count(),
                 "connections": families.live().count(),

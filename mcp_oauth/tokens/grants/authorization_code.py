@@ -6,6 +6,7 @@ from django.db import transaction
 from django.utils import timezone
 from oauthlib.oauth2.rfc6749.grant_types.authorization_code import code_challenge_method_s256
 
+from mcp_oauth.conf import get_config
 from mcp_oauth.models import (
     AuthorizationCode,
     Client,
@@ -38,7 +39,7 @@ def redeem_code(
     client: Client, presented: str, verifier: str, redirect_uri: str | None, resource: str | None
 ) -> minting.Issued:
     code = AuthorizationCode.objects.select_related("user").filter(code=digest(presented)).first()
-    if code is None:
+    if code is None or not get_config().is_issued_here(code.permit.resource):
         raise Refusal(Reason.UNKNOWN_CODE)
     if code.application_id != client.pk:
         raise Refusal(Reason.WRONG_CLIENT)

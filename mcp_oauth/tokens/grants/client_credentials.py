@@ -18,8 +18,9 @@ def issue_to_client(
     if not (client.is_operator_made and client.is_confidential):
         raise Refusal(Reason.GRANT_NOT_ALLOWED, "client_credentials")
     config = get_config()
-    url = resource_url or next(iter(client.allowed_resources), "")
-    resource = config.resource_named(url) if url else config.default_resource
+    limits = map(config.issuers.filled_in_here, client.allowed_resources)
+    url = resource_url or next(filter(config.is_issued_here, limits), "")
+    resource = config.resource_asked_for(url)
     # A resource with an upstream provider needs a person to sign in there.
     if resource is None or resource.upstream or not client.may_use(resource):
         raise Refusal(Reason.UNKNOWN_RESOURCE, quoted_url(url))

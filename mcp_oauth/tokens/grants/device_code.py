@@ -72,6 +72,8 @@ def waiting_under(user_code: str) -> Authorization | None:
     row = rows.filter(client__disabled=False).select_related("client").first()
     if row is None or (resource := get_config().resource(row.resource)) is None:
         return None
+    if not get_config().is_issued_here(resource.url):
+        return None
     return Authorization(row.client, resource, row.permit, device=row.code_digest)
 
 
@@ -91,7 +93,7 @@ def deny(asked: Authorization) -> None:
 
 def poll(client: Client, presented: str, resource: str | None) -> minting.Issued:
     row = DeviceCode.objects.filter(code_digest=_digest(presented)).first()
-    if row is None:
+    if row is None or not get_config().is_issued_here(row.resource):
         raise Refusal(Reason.UNKNOWN_DEVICE_CODE)
     if row.client_id != client.pk:
         raise Refusal(Reason.WRONG_CLIENT, "A device code.")

@@ -74,8 +74,8 @@ def _resource(client: Client, assertion: Assertion, url: str | None) -> Resource
         resource = named[0] if named and named.count(named[0]) == len(named) else None
     else:
         sole = issuer.resources[0] if len(issuer.resources) == 1 else None
-        resource = sole if sole and not sole.placeholders else config.default_resource
-    if resource is None:
+        resource = sole if sole and not sole.placeholders else config.resource_asked_for(None)
+    if resource is None or not config.is_issued_here(resource.url):
         given = quoted_url(url or next(iter(assertion.resources or ()), ""))
         raise _beyond(assertion, f"No single resource of this site is named. {given}")
     if assertion.resources is not None and resource not in named:

@@ -7,6 +7,7 @@ from django.db.models import BigIntegerField, Case, DateTimeField, F, Subquery, 
 from django.db.models.functions import Greatest, Least
 from django.utils import timezone
 
+from mcp_oauth.conf import get_config
 from mcp_oauth.keys import signing
 from mcp_oauth.models import Client, Token, TokenFamily, atomic
 from mcp_oauth.models.orm import Param, PreparedSelect, PreparedUpdate, insert
@@ -58,6 +59,8 @@ def redeem_refresh_token(
         token = _find(checksum=digest(presented), now=timezone.now())
         if token is None or not token.is_refresh:
             raise Refusal(Reason.UNKNOWN_REFRESH_TOKEN)
+        if not get_config().is_issued_here(token.family.resource):
+            raise Refusal(Reason.UNKNOWN_REFRESH_TOKEN, "It is another customer's.")
         if token.application_id != client.pk:
             raise Refusal(Reason.WRONG_CLIENT)
         token.family.client = client
