@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from asgiref.sync import iscoroutinefunction, markcoroutinefunction
-from django.http import HttpRequest, HttpResponse
+from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.urls import resolve
 
 from mcp_oauth.guard.core import Guard
@@ -44,14 +44,22 @@ class GuardMiddleware:
             refusal = runtime.giving_back(self._admit, guard, request, pooled_only=True)
         else:
             refusal = self._admit(guard, request)
-        return refusal or self.get_response(request)
+        if refusal:
+            return refusal
+        response = self.get_response(request)
+        return self._bypassed(request) if _went_round_guard(request, response) else response
 
     async def _acall(self, request: HttpRequest) -> Any:
         _view, guard = self._route_of(request)
         if guard is None:
             return await self.get_response(request)
         refusal = await runtime.in_request_thread(self._admit, guard, request, pooled_only=True)
-        return refusal or await self.get_response(request)
+        if refusal:
+            return refusal
+        response = await self.get_response(request)
+        if _went_round_guard(request, response):
+            return await runtime.in_request_thread(self._bypassed, request)
+        return response
 
     def process_view(
         self, request: HttpRequest, view: Callable[..., Any], args: Any, kwargs: Any
@@ -59,8 +67,7 @@ class GuardMiddleware:
         """Later middleware may have sent the request, with the token's user, somewhere else."""
         foresight = Foresight.of(request)
         if foresight and foresight.admission and guard_for(view, request) is None:
-            detail = "Later middleware changed the request's path or URLconf."
-            return json_refusal(request, Refusal(Reason.MIDDLEWARE_BYPASSED, detail))
+            return self._bypassed(request)
         return None
 
     def _route_of(self, request: HttpRequest) -> tuple[Any, Guard | None]:
@@ -72,6 +79,11 @@ class GuardMiddleware:
         return view, guard_for(view, request)
 
     @staticmethod
+    def _bypassed(request: HttpRequest) -> HttpResponse:
+        detail = "Middleware or a wrapper sent the request somewhere other than its guarded view."
+        return json_refusal(request, Refusal(Reason.MIDDLEWARE_BYPASSED, detail))
+
+    @staticmethod
     def _admit(guard: Guard, request: HttpRequest) -> HttpResponse | None:
         Foresight.take_from(request)
         outcome = guard.admit(request)
@@ -79,3 +91,8 @@ class GuardMiddleware:
             return outcome
         Foresight(admission=outcome).leave_on(request)
         return None
+
+
+def _went_round_guard(request: HttpRequest, response: HttpResponseBase) -> bool:
+    """Anything else may turn the token's user away, and must not serve them."""
+    return response.status_code < 300 and Foresight.of(request) is not None

@@ -1,7 +1,7 @@
 """CONSENT_FORM, to and from JSON."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from django.core.exceptions import NON_FIELD_ERRORS
@@ -18,9 +18,8 @@ def describe(bound: BoundField) -> dict[str, Any]:
     offered: Any = field.choices if isinstance(field, ChoiceField) else None
     if offered is None and isinstance(widget, Select):
         offered = widget.choices
-    choices = [
-        {"value": str(v), "label": str(label)} for v, label in flatten_choices(offered or ())
-    ]
+    pairs: Iterable[tuple[object, object]] = flatten_choices(offered or ())
+    choices = [{"value": str(value), "label": str(label)} for value, label in pairs]
     return {
         "name": bound.html_name,
         "label": str(bound.label),

@@ -35,11 +35,10 @@ def check(config: Config) -> Iterator[CheckMessage]:
 
 def _middleware() -> Iterator[CheckMessage]:
     hint = f"List {middleware.GUARD!r} right after Django's AuthenticationMiddleware."
-    ours, authentication = middleware.guard_index(), middleware.authentication_index()
-    if ours is not None and authentication is not None and ours < authentication:
-        message = "Django's authentication replaces the user that GuardMiddleware signs in."
-        yield StopsClients(message, hint=hint, id="mcp_oauth.W024")
-    elif blind := middleware.own_that_miss_the_token():
+    for path in middleware.signing_in_after_guard():
+        message = f"{path} replaces the user that GuardMiddleware signs in."
+        yield StopsClients(message, hint="List GuardMiddleware after it.", id="mcp_oauth.W024")
+    if blind := middleware.own_that_miss_the_token():
         yield MayStopClients(
             f"In a tool call, these do not see the token's user: {', '.join(blind)}.",
             hint=f"{hint} If they need no user, or only protect_asgi guards, silence this check.",

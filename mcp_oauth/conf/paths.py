@@ -19,6 +19,7 @@ from django.urls import (
 )
 from django.urls.resolvers import RegexPattern, RoutePattern
 from django.utils.encoding import escape_uri_path
+from oauth2_provider.settings import oauth2_settings
 
 # The includes that lead to a route, from the outermost.
 _Includes = tuple[URLResolver, ...]
@@ -55,9 +56,15 @@ def is_hosts_own(path: str, urlconf: str | None = None) -> bool:
     for end in ("", "/"):
         found = _match(f"{folder}/{name}{end}", urlconf)
         other = _match(f"{folder}/no-such-{name}{end}", urlconf)
-        if found and not is_ours(found.func) and not (other and other.route == found.route):
+        if found and _may_answer(found.func) and not (other and other.route == found.route):
             return True
     return False
+
+
+def _may_answer(view: object) -> bool:
+    """django-oauth-toolkit has these routes even while its OpenID Connect is off."""
+    is_dots = str(getattr(view, "__module__", "")).startswith("oauth2_provider.")
+    return bool(oauth2_settings.OIDC_ENABLED) if is_dots else not is_ours(view)
 
 
 def prefixes_of(pattern: RegexPattern) -> Iterator[str]:

@@ -56,12 +56,18 @@ class BearerAuthentication(OAuth2Authentication):
             return "Bearer"  # No resource is here, and the request is refused anyway.
 
     @classmethod
+    def is_foreseeable(cls) -> bool:
+        """Whether the class alone tells whom it will let in, as GuardMiddleware needs to know."""
+        is_computed = _is_computed(cls.resource) or _is_computed(cls.public_tools)
+        return cls.authenticate is BearerAuthentication.authenticate and not is_computed
+
+    @classmethod
     def guard_for(cls, required: Any, instance: Self | None = None) -> Guard:
         """Before the view runs there is only its class, and this one."""
         given = {name: getattr(instance or cls, name) for name in _OPTIONS}
-        options = {name: each for name, each in given.items() if not isinstance(each, property)}
+        options = {name: each for name, each in given.items() if not _is_computed(each)}
         # The view's scopes go into the first challenge, which spares the user a second consent.
-        declared = () if isinstance(required, property) else names(required or ())
+        declared = () if _is_computed(required) else names(required or ())
         return Guard(**options, hint=[*names(options.get("scopes", ())), *declared])
 
 
@@ -106,6 +112,11 @@ def _as_exception(request: Request, response: HttpResponse) -> APIException:
 
 def _response_headers(request: Request) -> dict[str, str]:
     return getattr(_view_of(request), "headers", {})
+
+
+def _is_computed(attribute: object) -> bool:
+    """As a property is, when it is read from its class."""
+    return hasattr(attribute, "__get__")
 
 
 def _scopes_of_view(request: Request) -> Any:

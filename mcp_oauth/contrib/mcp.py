@@ -52,6 +52,8 @@ class TokenVerifier:
             return accept(token, presented, resource, needed=(), can_hand_over=False)[0]
         except Refusal as refusal:
             audit.record_refusal(refusal)
+            if refusal.reason.status >= 500:
+                raise
             return None
 
 

@@ -1,10 +1,12 @@
 """What GuardMiddleware leaves on a request for the view's own guard."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from django.http import HttpRequest
 
+from mcp_oauth.host import tenancy
+from mcp_oauth.host.tenancy import Home
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 
@@ -20,16 +22,16 @@ class Foresight:
     is_needed: bool = False  # Whether the host has middleware of its own after it.
 
     def leave_on(self, request: HttpRequest) -> None:
-        vars(request)[_KEY] = self
+        _attributes(request)[_KEY] = self
 
     @staticmethod
     def of(request: HttpRequest) -> "Foresight | None":
-        return vars(request).get(_KEY)
+        return _attributes(request).get(_KEY)
 
     @staticmethod
     def take_from(request: HttpRequest) -> "Foresight":
         """Only once, so that a guard which a tool reaches later looks at the token again."""
-        taken: Foresight = vars(request).pop(_KEY, Foresight())
+        taken: Foresight = _attributes(request).pop(_KEY, Foresight())
         return taken
 
     def require_caller_was_seen(self, request: HttpRequest) -> None:
@@ -42,3 +44,12 @@ class Foresight:
         access = self.admission.access
         if getattr(request.user, "pk", None) != (access.user.pk if access else None):
             raise Refusal(Reason.MIDDLEWARE_BYPASSED, "Later middleware replaced request.user.")
+        if not self.admission.home.has_the_users_of(Home.current()):
+            detail = "Later middleware chose another schema or database."
+            raise Refusal(Reason.MIDDLEWARE_BYPASSED, detail)
+        tenancy.require_own_users()
+
+
+def _attributes(request: HttpRequest) -> dict[str, Any]:
+    """Of Django's own request, which DRF's wraps."""
+    return vars(getattr(request, "_request", request))

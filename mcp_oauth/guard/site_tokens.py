@@ -18,11 +18,12 @@ from mcp_oauth.tokens.recognition import was_ours
 
 def access_for(request: HttpRequest | None, presented: str, resource: Resource) -> Access:
     """For a token that verification did not know. With a provider, only a sign-in will do."""
-    hook = get_config().site_tokens
-    if hook is None or resource.upstream or not presented.isprintable() or was_ours(presented):
+    hook, presented = get_config().site_tokens, Secret(presented)
+    is_plain = presented.isascii() and presented.isprintable()
+    if hook is None or resource.upstream or not is_plain or was_ours(presented):
         raise Refusal(Reason.TOKEN_UNKNOWN)
     about = {"resource": resource.url, "params": dict(resource.params)}
-    answer = hooks.call(hook, request=request, token=Secret(presented), **about)
+    answer = hooks.call(hook, request=request, token=presented, **about)
     if answer is None:
         raise Refusal(Reason.TOKEN_UNKNOWN)
     with hooks.failure_as_refusal(hook):

@@ -5,14 +5,18 @@ from django.utils.module_loading import import_string
 
 GUARD = "mcp_oauth.middleware.GuardMiddleware"
 _AUTHENTICATION = "django.contrib.auth.middleware.AuthenticationMiddleware"
+_REMOTE_USER = "django.contrib.auth.middleware.RemoteUserMiddleware"
 
 
 def guard_index() -> int | None:
     return _index_of(GUARD)
 
 
-def authentication_index() -> int | None:
-    return _index_of(_AUTHENTICATION)
+def signing_in_after_guard() -> list[str]:
+    """Django's own that would replace the token's user."""
+    index = guard_index()
+    later = [] if index is None else settings.MIDDLEWARE[index + 1 :]
+    return [path for path in later if _is_a(path, _AUTHENTICATION) or _is_a(path, _REMOTE_USER)]
 
 
 def own_after_guard() -> list[str]:
@@ -22,7 +26,7 @@ def own_after_guard() -> list[str]:
 
 def own_that_miss_the_token() -> list[str]:
     """Those that run after Django's authentication, and before any guard."""
-    index = authentication_index()
+    index = _index_of(_AUTHENTICATION)
     return [] if index is None else _own(index, guard_index())
 
 

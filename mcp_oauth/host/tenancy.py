@@ -35,11 +35,21 @@ class Home:
     """The schema that a thread works in, for another thread or a later moment to use."""
 
     name: str = ""
+    alias: str = ""
     tenant: Any = field(default=None, compare=False, repr=False)
 
     @classmethod
     def current(cls) -> Self:
-        return cls(schema(), getattr(connections[database()], "tenant", None))
+        alias = database()
+        connection = connections[alias]
+        name, tenant = (getattr(connection, each, None) for each in ("schema_name", "tenant"))
+        return cls(name or "", alias, tenant)
+
+    def has_the_users_of(self, other: Self) -> bool:
+        if self == other:
+            return True
+        are_shared = hasattr(settings, "TENANT_APPS") and not has_users_in_each_schema()
+        return self.alias == other.alias and are_shared
 
     @contextmanager
     def entered(self) -> Iterator[None]:

@@ -12,6 +12,7 @@ from mcp_oauth.conf import get_config
 from mcp_oauth.http.params import Params, malformed, plain
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.strings.secrecy import Secret
 
 
 def credentials_of(request: HttpRequest, params: Params) -> Credentials:
@@ -50,12 +51,13 @@ def drf_style_token(request: HttpRequest) -> str:
 
 
 def offers_token(request: HttpRequest) -> bool:
-    return str(request.META.get("HTTP_AUTHORIZATION", "")).lstrip().lower().startswith("bearer")
+    is_bearer = request.META.get("HTTP_AUTHORIZATION", "").lstrip().lower().startswith("bearer")
+    return bool(is_bearer or drf_style_token(request))
 
 
 def _token_under(wanted: str, request: HttpRequest) -> str:
     scheme, *rest = request.META.get("HTTP_AUTHORIZATION", "").split(maxsplit=1) or [""]
-    return str(rest[0].strip()) if scheme.lower() == wanted and rest else ""
+    return Secret(rest[0].strip()) if scheme.lower() == wanted and rest else ""
 
 
 def _basic(request: HttpRequest) -> dict[str, tuple[str, ...]]:

@@ -79,8 +79,8 @@ class Reason(Enum):
     MIDDLEWARE_BYPASSED = (
         "temporarily_unavailable",
         "The site's middleware did not see the token's user.",
-        "List GuardMiddleware after whatever sets request.user or request.urlconf. A wrapper round "
-        "a guarded view needs functools.wraps. In DRF, list BearerAuthentication first.",
+        "List GuardMiddleware after whatever sets the user, the URLconf or the schema. Put protect "
+        "outside any wrapper. In DRF, list a plain BearerAuthentication first.",
     )
     SIGNING_KEY_UNUSABLE = (
         "temporarily_unavailable",

@@ -17,12 +17,17 @@ def was_ours(presented: str) -> bool:
     checksum = digest(presented)
     # The site may still know a token that was imported from it, and has been ended here.
     imported = (
-        ImportedKey.objects.filter(checksum=checksum).values("checksum"),
+        ImportedKey.objects.filter(checksum__in=spellings_of(presented)).values("checksum"),
         ImportedConnection.objects.filter(checksum=checksum).values("checksum"),
         ImportedConnection.objects.filter(access_checksum=checksum).values("checksum"),
     )
     stored = Token.objects.filter(token_checksum=checksum).values("token_checksum")
     return stored.union(*imported, all=True).exists()
+
+
+def spellings_of(key: str) -> list[str]:
+    """As digests. A site on MariaDB may well find its own key in any case."""
+    return [digest(each) for each in {key, key.lower()}]
 
 
 def _is_our_jwt(presented: str) -> bool:

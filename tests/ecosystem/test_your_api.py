@@ -6,6 +6,7 @@ import re
 import sys
 
 import pytest
+from django.db import connection, transaction
 from django.http import JsonResponse
 from django.urls import include, path
 from rest_framework import serializers
@@ -101,3 +102,14 @@ def test_a_server_in_another_process_passes_the_token_on(user, monkeypatch, conf
         revoke_connections(user=user)
         with pytest.raises(AssertionError, match="is_error=True"):
             asyncio.run(client.call("add_note", text="too late"))
+
+
+@pytest.mark.urls(__name__)
+def test_an_error_undoes_no_earlier_call(site, user, rf, monkeypatch):
+    monkeypatch.setitem(connection.settings_dict, "ATOMIC_REQUESTS", True)
+    request = rf.post("/mcp", HTTP_HOST="site.test")
+    request.user, request.auth = user, None
+    with transaction.atomic():
+        answers = [recipes["call_api"](request, "POST", "/own", {"text": t}) for t in ("kept", "")]
+    assert [status for status, _data in answers] == [201, 400]
+    assert user.note_set.get().text == "kept"

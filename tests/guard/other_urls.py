@@ -6,8 +6,16 @@ from django.urls import include, path
 from mcp_oauth.guard import protect
 from tests.site.urls import echo
 
+ran_as = []
+
+
+def unguarded(request):
+    ran_as.append(request.user)
+    return HttpResponse(f"open to [{request.user.get_username()}]")
+
+
 urlpatterns = [
     path("", include("mcp_oauth.urls")),
-    path("mcp/echo", lambda request: HttpResponse(f"open to [{request.user.get_username()}]")),
+    path("mcp/echo", unguarded),
     path("mcp/only-here", protect(echo)),
 ]

@@ -1,6 +1,7 @@
 """GuardMiddleware. What it does for each adapter is in the contract."""
 
 from contextlib import nullcontext
+from functools import cached_property, wraps
 
 import pytest
 from django.core.asgi import get_asgi_application
@@ -13,6 +14,7 @@ from django.utils.decorators import method_decorator
 from django.views import View
 from ninja import NinjaAPI
 from rest_framework.authentication import SessionAuthentication
+from rest_framework.decorators import api_view
 from rest_framework.response import Response
 from rest_framework.views import APIView
 
@@ -22,16 +24,18 @@ from mcp_oauth.guard import protect
 from mcp_oauth.host.middleware import GUARD
 from mcp_oauth.models import AuditEvent
 from mcp_oauth.testing import token_for
+from tests.guard import other_urls
 from tests.guard.adapters import ask_asgi, headers_for, route
 from tests.site import middleware
 from tests.site.urls import async_echo, echo
-from tests.support.http import error, ok
+from tests.support.http import ISSUER, error, ok
 
 AUTHENTICATION = "django.contrib.auth.middleware.AuthenticationMiddleware"
 NOTING, CHOOSING, SIGNING_OUT = (
     f"tests.site.middleware.{name}"
     for name in ("noting_the_caller", "choosing_the_urlconf", "signing_out")
 )
+REMOTE_USER = "django.contrib.auth.middleware.RemoteUserMiddleware"
 OTHER = {"X-Urlconf": "tests.guard.other_urls"}
 
 
@@ -122,6 +126,7 @@ def test_it_follows_the_urlconf_that_the_host_has_chosen(site, stack, token, use
 def test_a_urlconf_that_is_chosen_too_late_is_refused(site, stack, token, url):
     stack(AUTHENTICATION, GUARD, CHOOSING)
     assert is_bypassed(site.call(token, url, OTHER))
+    assert all(each.is_anonymous for each in other_urls.ran_as)
 
 
 @pytest.mark.parametrize("order", [(AUTHENTICATION, GUARD, SIGNING_OUT), (GUARD, AUTHENTICATION)])
@@ -148,6 +153,72 @@ def test_beside_another_drf_class(site, settings, token, user, superuser):
     assert is_bypassed(site.call(token, "/mcp/last"))
 
 
+def test_a_wrapper_cannot_serve_the_tokens_user_another_page(site, settings, token):
+    guarded = protect(echo)
+    route(settings, path("mcp", wraps(guarded)(lambda request: who(request))))
+    assert is_bypassed(site.call(token, "/mcp"))
+
+
+class ByMethod(Who):
+    authentication_classes = [BearerAuthentication]
+
+    def get_authenticators(self):
+        is_call = self.request.method == "POST"
+        return [BearerAuthentication() if is_call else SessionAuthentication()]
+
+
+class Computed(BearerAuthentication):
+    resource = property(lambda self: f"{ISSUER}/mcp")
+
+
+class Overriding(BearerAuthentication):
+    def authenticate(self, request):
+        return super().authenticate(request)
+
+
+class OnAMethod(Who):
+    post = method_decorator(protect)(Who.get)
+
+
+@pytest.mark.parametrize(
+    "view",
+    [
+        ByMethod.as_view(),
+        OnAMethod.as_view(),
+        Who.as_view(authentication_classes=[Computed]),
+        Who.as_view(authentication_classes=[Overriding]),
+        api_view(["POST"])(protect(who)),
+    ],
+)
+def test_nothing_is_guessed_of_a_drf_view(site, settings, stack, token, user, view):
+    route(settings, path("mcp", view))
+    assert is_bypassed(site.call(token, "/mcp"))
+    assert middleware.seen == [("", None)]
+    stack(AUTHENTICATION, GUARD)
+    assert user.username in site.call(token, "/mcp").text
+
+
+def test_what_can_be_told_of_a_class(site, settings, token, user):
+    class Scoped(Who):
+        authentication_classes = [BearerAuthentication]
+        required_scopes = cached_property(lambda self: ["read"])
+
+    class Reading(View):
+        get = method_decorator(protect)(lambda self, request: who(request))
+
+    route(settings, path("mcp/drf", Scoped.as_view()), path("mcp/view", Reading.as_view()))
+    assert site.accepts(token, "/mcp/drf")
+    assert site.http.head("/mcp/view", headers=headers_for(token)).status_code == 200
+
+
+def test_a_site_token_before_another_class(site, settings, stack, user, configure):
+    configure(SITE_TOKENS=lambda: (user, ["read"]))
+    classes = [BearerAuthentication, SessionAuthentication]
+    route(settings, path("mcp", Who.as_view(authentication_classes=classes)))
+    assert ok(site.http.post("/mcp", headers={"Authorization": "Token theirs"})) == user.username
+    assert middleware.seen == [(user.username, ["read"])]
+
+
 def test_a_guard_inside_another_still_has_its_say(site, settings, token):
     route(settings, path("mcp", protect(protect(echo, scopes=["write"]))))
     assert site.call(token, "/mcp").status_code == 403
@@ -163,6 +234,7 @@ def test_a_guard_inside_another_still_has_its_say(site, settings, token):
         ((AUTHENTICATION, NOTING), ["mcp_oauth.W023"]),
         ((AUTHENTICATION, NOTING, GUARD), ["mcp_oauth.W023"]),
         ((GUARD, AUTHENTICATION), ["mcp_oauth.W024"]),
+        ((AUTHENTICATION, GUARD, REMOTE_USER), ["mcp_oauth.W024"]),
     ],
 )
 def test_the_checks(stack, order, expected):

@@ -9,6 +9,7 @@ from mcp_oauth.conf import get_config
 from mcp_oauth.connections import revoke_connections
 from mcp_oauth.contrib.mcp import TokenVerifier
 from mcp_oauth.models import AuditEvent, Token
+from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.tokens.grants.api_key import create_api_key
 from tests.support.http import ISSUER, ok
 from tests.support.records import command
@@ -48,6 +49,7 @@ def test_it_is_never_asked_about_a_token_of_ours(token_format, site, app, user, 
     command("reap_tokens")
     assert not Token.objects.exists()
     assert not any(map(site.accepts, ours))
+    assert not site.accepts(keys[1].upper())
     for each in ours:
         assert site.call("", headers={"Authorization": f"Token {each}"}).status_code == 401
     assert asked == []
@@ -75,6 +77,8 @@ def test_the_user_must_be_active_and_permitted(site, user, asked, configure):
 def test_an_answer_of_another_shape_grants_nothing(site, configure, answer):
     configure(SITE_TOKENS=lambda: answer)
     assert site.call("theirs").status_code == 503
+    with pytest.raises(Refusal):  # Not None, which the library would answer with 401.
+        async_to_sync(TokenVerifier().verify_token)("theirs")
 
 
 def test_it_is_not_asked_where_a_sign_in_is_needed(site, asked, use_provider, introspect):

@@ -19,6 +19,7 @@ from mcp_oauth.storage.encryption import new_secret
 from mcp_oauth.strings.text import printable
 from mcp_oauth.tokens import minting
 from mcp_oauth.tokens.beginning import begin_now
+from mcp_oauth.tokens.recognition import spellings_of
 
 # A key is found by a fast digest, which protects only a key that is too long to guess.
 _IMPORTABLE_KEY = re.compile(r"[\x21-\x7e]{20,1024}")
@@ -59,8 +60,8 @@ def create_api_key(
     try:
         with atomic():
             begin_now(row, remark)
-            if existing:
-                ImportedKey.objects.get_or_create(checksum=row.token_checksum)
+            for checksum in spellings_of(existing) if existing else ():
+                ImportedKey.objects.get_or_create(checksum=checksum)
     except IntegrityError:
         raise ValidationError(_("That key is stored already.")) from None
     return key

@@ -64,3 +64,18 @@ def test_a_schema_that_lacks_our_tables_is_refused(site, public_user):
                 cursor.execute(f"DROP TABLE green.{table} CASCADE")
     assert site.call(token, "https://green.site.test/mcp/echo").status_code == 503
     assert last_refusal() == "users_elsewhere"
+
+
+def choosing_red(get_response):
+    def middleware(request):
+        with schema_context("red"):
+            return get_response(request)
+
+    return middleware
+
+
+@pytest.mark.skipif(settings.LAYOUT == "users apart", reason="It serves nobody.")
+def test_a_schema_that_is_chosen_after_the_guard(site, settings):
+    settings.MIDDLEWARE = [*settings.MIDDLEWARE, f"{__name__}.choosing_red"]
+    status = site.call(token_for(UserFactory())).status_code
+    assert status == (200 if settings.LAYOUT == "shared" else 503)
