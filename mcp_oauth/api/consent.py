@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from django.http import HttpResponse
 from rest_framework.request import Request
 from rest_framework.response import Response
 
@@ -48,7 +47,7 @@ class ConsentView(UsersOwnView):
         except Refusal as refusal:
             refusal.about(asked.client.client_id, user_id=self.user.pk)
             url = self._way_out(asked, params, refusal, is_final=answer is not None)
-            if answer and refusal.reason is Reason.USER_DENIED:
+            if answer and refusal.reason is not Reason.LOGIN_REQUIRED:  # That one can be mended.
                 return Response({"redirect_to": url})
             return refused(refusal, url)
 
@@ -75,7 +74,10 @@ class ConsentView(UsersOwnView):
         if wishes.need_new_login(auth_time, handle.made_at):
             raise Refusal(Reason.LOGIN_REQUIRED)
         if elsewhere := session.detour(request, user, asked.client, asked.resource.url):
-            return _detour(elsewhere)
+            # A script cannot read a redirect, so it goes in the body.
+            if answer and (url := elsewhere.get("Location")):
+                return Response({"redirect_to": url})
+            return refused(Refusal(Reason.SESSION_NOT_TRUSTED), elsewhere.get("Location", ""))
         asked = replace(asked, id_claims=openid.id_claims(wishes, auth_time))
         result = service.decide(asked, user, answer) if answer else service.ask(asked, user)
         if not isinstance(result, Question):
@@ -96,8 +98,3 @@ class ConsentView(UsersOwnView):
             return device.ended_url(refusal)
         responses.report(self.request._request, refusal)
         return pages.client_url(asked.redirect_uri, params.state(), **refusal.wire)
-
-
-def _detour(instead: HttpResponse) -> Response:
-    """A script cannot read a redirect, so CAN_CONSENT's is put in the body."""
-    return refused(Refusal(Reason.SESSION_NOT_TRUSTED), instead.get("Location", ""))

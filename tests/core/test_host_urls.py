@@ -117,3 +117,10 @@ def test_under_a_prefix_only_the_root_is_the_hosts(site, settings, configure, wi
     for each in (f"/auth{OPENID}", f"{OPENID}/auth"):
         assert ok(site.http.get(each))["jwks_uri"] == f"{ISSUER}/auth{JWKS}"
     assert "keys" in ok(site.http.get(f"/auth{JWKS}"))
+
+
+def test_the_toolkits_routes_take_nothing_while_they_are_off(site, settings, configure):
+    configure(OPENID_CLAIMS=dict)
+    settings.ROOT_URLCONF = urlconf(OURS, path("", include("oauth2_provider.urls")))
+    assert ok(site.http.get(OPENID))["jwks_uri"] == ISSUER + JWKS
+    assert ok(site.http.get(JWKS))["keys"]

@@ -90,6 +90,7 @@ urlpatterns = [
     path("mcpx/echo", protect(echo)),
     path("other/echo", protect(echo)),
     path("named", protect(resource="https://site.test/other")(echo)),
+    path("oauth/api/", include("mcp_oauth.api")),
     *root_aliases,
     path("", include("project.urls")),
 ]
