@@ -19,7 +19,6 @@ from django.urls import (
 )
 from django.urls.resolvers import RegexPattern, RoutePattern
 from django.utils.encoding import escape_uri_path
-from oauth2_provider.settings import oauth2_settings
 
 # The includes that lead to a route, from the outermost.
 _Includes = tuple[URLResolver, ...]
@@ -64,7 +63,8 @@ def is_hosts_own(path: str, urlconf: str | None = None) -> bool:
 def _may_answer(view: object) -> bool:
     """django-oauth-toolkit has these routes even while its OpenID Connect is off."""
     is_dots = str(getattr(view, "__module__", "")).startswith("oauth2_provider.")
-    return bool(oauth2_settings.OIDC_ENABLED) if is_dots else not is_ours(view)
+    has_oidc = bool(getattr(settings, "OAUTH2_PROVIDER", {}).get("OIDC_ENABLED"))
+    return has_oidc if is_dots else not is_ours(view)
 
 
 def prefixes_of(pattern: RegexPattern) -> Iterator[str]:
