@@ -2,13 +2,21 @@
 
 from typing import Any
 
-from drf_spectacular.extensions import OpenApiViewExtension
+from drf_spectacular.extensions import OpenApiSerializerFieldExtension, OpenApiViewExtension
+from drf_spectacular.plumbing import append_meta
 from drf_spectacular.types import OpenApiTypes
-from drf_spectacular.utils import OpenApiParameter, extend_schema, extend_schema_view
+from drf_spectacular.utils import (
+    OpenApiParameter,
+    OpenApiResponse,
+    extend_schema,
+    extend_schema_view,
+)
 
 from mcp_oauth.api import serializers as shapes
 
-_REFUSED = dict.fromkeys((403, 404), shapes.RefusalSerializer)
+_REFUSED = dict.fromkeys((400, 401, 403, 404), shapes.RefusalSerializer)
+_INVALID = {400: OpenApiResponse(OpenApiTypes.OBJECT, "Lists of errors by field, or a refusal.")}
+_TEXT, _FLAG = {"type": "string"}, {"type": "boolean"}
 
 
 def _described(view: Any, **operations: dict[str, Any]) -> Any:
@@ -17,6 +25,28 @@ def _described(view: Any, **operations: dict[str, Any]) -> Any:
         method: extend_schema(tags=["mcp_oauth"], **each) for method, each in operations.items()
     }
     return extend_schema_view(**decorators)(type(view.__name__, (view,), {}))
+
+
+def _object(**members: dict[str, Any]) -> dict[str, Any]:
+    return {"type": "object", "properties": members, "required": list(members)}
+
+
+class FormFields(OpenApiSerializerFieldExtension):
+    target_class = "mcp_oauth.api.serializers.FormFields"
+
+    def map_serializer_field(self, auto_schema: Any, direction: Any) -> dict[str, Any]:
+        choice = _object(value=_TEXT, label=_TEXT)
+        field = _object(
+            name=_TEXT,
+            label=_TEXT,
+            help_text=_TEXT,
+            required=_FLAG,
+            type={**_TEXT, "description": "Django's `widget_type`, such as `text` or `select`."},
+            multiple=_FLAG,
+            choices=append_meta({"type": "array", "items": choice}, {"nullable": True}),
+            initial={"description": "Text, a list of texts, a boolean or null."},
+        )
+        return {"type": "array", "items": field}
 
 
 class Consent(OpenApiViewExtension):
@@ -32,7 +62,7 @@ class Consent(OpenApiViewExtension):
             post={
                 "operation_id": "mcp_oauth_consent_answer",
                 "request": shapes.AnswerSerializer,
-                "responses": {200: shapes.RedirectSerializer, 400: OpenApiTypes.OBJECT, **_REFUSED},
+                "responses": {200: shapes.RedirectSerializer, **_REFUSED, **_INVALID},
             },
         )
 
@@ -46,7 +76,7 @@ class Connections(OpenApiViewExtension):
             get={
                 "operation_id": "mcp_oauth_connections_list",
                 "parameters": [OpenApiParameter("after", description="As it is in `next`.")],
-                "responses": {200: shapes.ConnectionPageSerializer},
+                "responses": {200: shapes.ConnectionPageSerializer, **_REFUSED, **_INVALID},
             },
         )
 
@@ -57,5 +87,8 @@ class Connection(OpenApiViewExtension):
     def view_replacement(self) -> Any:
         return _described(
             self.target,
-            delete={"operation_id": "mcp_oauth_connections_destroy", "responses": {204: None}},
+            delete={
+                "operation_id": "mcp_oauth_connections_destroy",
+                "responses": {204: None, **_REFUSED},
+            },
         )
