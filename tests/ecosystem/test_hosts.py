@@ -9,12 +9,20 @@ from django.db import connection
 
 from tests.support.servers import ROOT
 
+LAYOUTS = {
+    "shared": ["cases", "histories"],
+    "users apart": ["cases"],
+    "all apart": ["cases", "histories", "servers"],
+    "tenants only": ["cases"],
+}
 
-def run_cases(package, module="cases", **variables):
+
+def run_cases(package, *modules, **variables):
     env = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_")} | variables
     command = ["pytest", "-q", "-p", "no:cacheprovider", "--ds", f"{package}.settings"]
+    files = [f"{package.replace('.', '/')}/{each}.py" for each in modules or ["cases"]]
     run = subprocess.run(
-        [sys.executable, "-m", *command, f"{package.replace('.', '/')}/{module}.py"],
+        [sys.executable, "-m", *command, *files],
         cwd=ROOT,
         env=env,
         capture_output=True,
@@ -34,6 +42,7 @@ def test_second_factors_and_impersonation():
 
 @pytest.mark.hosts
 @pytest.mark.skipif(connection.vendor != "postgresql", reason="django-tenants needs PostgreSQL")
-@pytest.mark.parametrize("layout", ["shared", "users apart", "all apart"])
+@pytest.mark.parametrize("layout", LAYOUTS)
 def test_django_tenants(layout):
-    run_cases("tests.hosts.tenants", LAYOUT=layout)
+    """With SURVIVAL=long, the histories take their long form."""
+    run_cases("tests.hosts.tenants", *LAYOUTS[layout], LAYOUT=layout)
