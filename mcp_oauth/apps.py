@@ -31,9 +31,11 @@ class McpOAuthConfig(AppConfig):
     def ready(self) -> None:
         from mcp_oauth import checks  # noqa: F401
         from mcp_oauth.consent import openid  # noqa: F401  # It listens for logins.
+        from mcp_oauth.host import afterwards
         from mcp_oauth.tokens import passwords
 
         passwords.connect()
+        afterwards.connect()
 
 
 class DOTAsLibrary(DOTConfig):

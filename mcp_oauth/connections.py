@@ -36,6 +36,7 @@ class Connection:
     created: datetime
     last_used_at: datetime | None
     expires_at: datetime | None
+    verified: bool = False  # Whether `client_name` is from VERIFIED_CLIENTS.
 
 
 class Page(list[Connection]):
@@ -94,7 +95,8 @@ def _describe(family: TokenFamily) -> Connection:
         user_id=family.user_id,
         username=family.user.get_username() if family.user else None,
         client_id=family.public_client_id,
-        client_name=family.client.name if family.client else family.name,
+        client_name=family.shown_name,
+        verified=bool(family.verified_name),
         resource=served.url if served else family.resource,
         scopes=family.scopes,
         context=family.context or {},

@@ -10,6 +10,8 @@ from django.urls import resolve
 from mcp_oauth.guard.core import Guard
 from mcp_oauth.guard.finding import guard_for
 from mcp_oauth.guard.foresight import Foresight
+from mcp_oauth.guard.oversight import outcomes_of
+from mcp_oauth.guard.responses import observe
 from mcp_oauth.host import middleware, runtime
 from mcp_oauth.http.responses import json_refusal
 from mcp_oauth.refusals.errors import Refusal
@@ -47,6 +49,7 @@ class GuardMiddleware:
         if refusal:
             return refusal
         response = self.get_response(request)
+        observe(outcomes_of(request), response)  # For the adapters that never see it.
         return self._bypassed(request) if _went_round_guard(request, response) else response
 
     async def _acall(self, request: HttpRequest) -> Any:
@@ -57,6 +60,7 @@ class GuardMiddleware:
         if refusal:
             return refusal
         response = await self.get_response(request)
+        observe(outcomes_of(request), response)
         if _went_round_guard(request, response):
             return await runtime.in_request_thread(self._bypassed, request)
         return response

@@ -1,4 +1,4 @@
-"""Public. Each signal carries `event`, an AuditEvent, and is sent once the change has committed.
+"""Public. These carry `event`, an AuditEvent, and is sent once the change has committed.
 
 A receiver's exception is logged and does not affect the response.
 """
@@ -13,3 +13,6 @@ replay_detected = Signal()
 token_revoked = Signal()
 key_changed = Signal()
 request_refused = Signal()
+
+# It carries `call`, a ToolCall that may never be stored, and `request`. It follows the answer.
+tool_called = Signal()

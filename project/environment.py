@@ -31,6 +31,7 @@ _WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "o
 _FLAG_KEYS = {
     *("SLIDING_EXPIRY", "DYNAMIC_REGISTRATION", "METADATA_DOCUMENTS", "HIDE_DOT_ADMIN"),
     *("REVOKE_ON_PASSWORD_CHANGE", "UPSTREAM_TOKEN_ENDPOINT", "TOOL_CHALLENGES", "DEVICE_FLOW"),
+    "CALL_LOG",
 }
 
 

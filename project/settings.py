@@ -19,6 +19,7 @@ MCP_OAUTH = {
     "ISSUER": f"http://127.0.0.1:{_port}",
     "SCOPES": {"mcp": "See who you are signed in as", "write": "Save notes for you"},
     "HIDE_DOT_ADMIN": True,
+    "CALL_LOG": True,
     **environment.mcp_oauth_settings(),
 }
 _issuer = uris.split(str(MCP_OAUTH["ISSUER"]))

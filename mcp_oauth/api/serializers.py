@@ -44,6 +44,7 @@ class FormFields(s.ListField):
 class QuestionSerializer(_Serializer):
     client = ClientSerializer()
     client_name = s.CharField(help_text=_FROM_CLIENT)
+    verified = s.BooleanField()
     self_declared = s.BooleanField()
     document_host = s.CharField(help_text=_FROM_CLIENT)
     redirect_host = s.CharField(help_text=_FROM_CLIENT)
@@ -82,6 +83,7 @@ class ConnectionSerializer(_Serializer):
     id = s.UUIDField()
     client_id = s.CharField(help_text=_FROM_CLIENT)
     client_name = s.CharField(help_text=_FROM_CLIENT)
+    verified = s.BooleanField()
     resource = s.CharField()
     scopes = s.ListField(child=s.CharField())
     grant = s.CharField()

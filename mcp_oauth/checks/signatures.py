@@ -26,6 +26,7 @@ def _hooks(config: Config) -> Iterator[tuple[str, hooks.Hook | None, tuple[str, 
     yield "CAN_AUTHORIZE", config.can_authorize, _ABOUT_A_GRANT
     yield "CAN_CONSENT", config.can_consent, ("request", "user", "client", "resource")
     yield "SITE_TOKENS", config.site_tokens, ("request", "token", "resource", "params")
+    yield "CAN_CALL", config.can_call, ("access", "tool")
     yield "EXTRA_CLAIMS", config.extra_claims, _ABOUT_A_GRANT
     yield "OPENID_CLAIMS", config.openid_claims, ("user", "scopes")
     yield "CONSENT_FORM", config.consent_form, ("data", "user", "client", "resource", "params")

@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from django.forms import BaseForm, FileField, PasswordInput
 from django.utils.functional import Promise
 
+from mcp_oauth.conf.calls import read_call_limits, read_verified_clients
 from mcp_oauth.conf.issuers import read_trusted_issuers
 from mcp_oauth.conf.providers import read_providers
 from mcp_oauth.conf.reader import Reader, is_string_list
@@ -76,6 +77,10 @@ def read_config(read: Reader) -> Config:
         can_authorize=read.function("CAN_AUTHORIZE"),
         can_consent=read.function("CAN_CONSENT"),
         site_tokens=read.function("SITE_TOKENS"),
+        can_call=read.function("CAN_CALL"),
+        call_log=read.flag("CALL_LOG", False),
+        call_limits=read_call_limits(read),
+        verified_clients=read_verified_clients(read),
         consent_url=_consent_url(read, issuers),
         consent_form=_consent_form(read),
         extra_claims=read.function("EXTRA_CLAIMS"),

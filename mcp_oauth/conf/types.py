@@ -12,6 +12,7 @@ from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 from django.core.exceptions import ImproperlyConfigured
 
 from mcp_oauth.conf import paths
+from mcp_oauth.conf.calls import Quota
 from mcp_oauth.conf.issuers import TrustedIssuer
 from mcp_oauth.conf.providers import Provider as Provider
 from mcp_oauth.resources.issuer import Issuers
@@ -60,6 +61,10 @@ class Config(Resolver):
     can_authorize: Callable[..., object] | None
     can_consent: Callable[..., object] | None
     site_tokens: Callable[..., object] | None
+    can_call: Callable[..., object] | None
+    call_log: bool
+    call_limits: tuple[Quota, ...]
+    verified_clients: Mapping[str, object]
     consent_url: str
     consent_form: Callable[..., Any] | None
     extra_claims: Callable[..., object] | None

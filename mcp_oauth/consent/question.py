@@ -43,13 +43,19 @@ class Question:
         redirect = urlsplit(asked.redirect_uri)
         is_web = redirect.scheme in ("http", "https")
         app = f"{redirect.scheme}://{redirect.netloc}" if redirect.netloc else redirect.scheme
+        is_local = not is_web or uris.is_loopback(asked.redirect_uri)
+        # Any program can pose as a public client on a device, or at a redirect on this one.
+        can_vouch = client.is_confidential or not asked.device
+        vouched = client.vouched_name(asked.redirect_uri) if can_vouch else ""
+        is_sure = bool(vouched) and (client.is_confidential or not is_local)
         return {
             "client": client,
-            "client_name": client.name,
-            "self_declared": not client.is_operator_made,
+            "client_name": vouched or client.name,
+            "verified": bool(vouched),
+            "self_declared": not (client.is_operator_made or is_sure),
             "document_host": urlsplit(client.client_id).hostname if client.is_document else "",
             "redirect_host": redirect.hostname if is_web else app,
-            "redirect_is_local": not is_web or uris.is_loopback(asked.redirect_uri),
+            "redirect_is_local": is_local,
             "loopback_only": all(map(uris.is_loopback, client.redirect_uris.split())),
             "resource_url": resource.url,
             "resource_name": resource.name,

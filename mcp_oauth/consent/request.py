@@ -46,5 +46,5 @@ def asked_in(
     first = FirstRequest(chosen, scopes.allowed(resource, client), by_origin)
     if may_have_id_tokens(client.client_id):
         chosen = scopes.with_identity(chosen, params.scopes())
-    permit = Permit(resource.url, chosen, first_request=first)
+    permit = Permit(resource.url, chosen, first_request=first, redirect_uri=redirect_uri)
     return Authorization(client, resource, permit, redirect_uri, challenge)

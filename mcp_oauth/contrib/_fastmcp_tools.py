@@ -16,6 +16,7 @@ from fastmcp.server.providers import Provider
 from fastmcp.server.transforms import Transform
 from fastmcp.tools import Tool
 
+from mcp_oauth.conf import get_config
 from mcp_oauth.guard.asgi import ADMISSION
 from mcp_oauth.guard.core import Admission
 from mcp_oauth.guard.policy import OTHER_TOOLS
@@ -104,10 +105,12 @@ def _admission() -> Admission | None:
 
 
 async def _require(admission: Admission, tools: list[str]) -> None:
-    if all(admission.guard.policy.may_call(admission.access, each) for each in tools):
-        return  # Only a refusal needs the database, and so a thread.
+    has_scopes = all(admission.guard.policy.may_call(admission.access, each) for each in tools)
+    if has_scopes and not get_config().can_call:
+        return  # Only a refusal or the hook needs the database, and so a thread.
     try:
         await runtime.in_request_thread(admission.require_tools, tools)
     except Refusal as refusal:
         # The client gets the usual challenge instead, unless its answer has begun.
-        raise ToolError(f"Sign in with these scopes: {' '.join(refusal.scopes)}") from None
+        words = f"Sign in with these scopes: {' '.join(refusal.scopes)}"
+        raise ToolError(words if refusal.scopes else str(refusal)) from None

@@ -89,7 +89,7 @@ def protect_asgi(
         public_tools=public_tools,
         hide_tools=hide_tools,
     )
-    for server in _fastmcp_servers_in(app) if guarded.guard.reads_body else ():
+    for server in _fastmcp_servers_in(app) if guarded.guard.judges_body else ():
         from mcp_oauth.contrib._fastmcp_tools import judge_tools_of  # It needs FastMCP.
 
         judge_tools_of(server)

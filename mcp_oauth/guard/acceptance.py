@@ -10,7 +10,7 @@ from mcp_oauth.guard.step_up import require_scopes
 from mcp_oauth.host import extras
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
-from mcp_oauth.tokens import lost_answers, minting, sliding, verification
+from mcp_oauth.tokens import minting, sliding, uses, verification
 from mcp_oauth.tokens.access import Access, access_of
 from mcp_oauth.tokens.verification import TokenRecord
 
@@ -39,11 +39,10 @@ def accept(
         require_scopes(token, needed)
         return token, None
     access = access_of(token, resource)
-    lost_answers.note_if_first_use(token)
+    uses.note(token)
     require_scopes(access, needed)
     if resource.upstream:
         access = extras.upstream().admit(access, resource.upstream)
-    verification.note_use(token)
     fresh = sliding.slide(token, presented, can_hand_over=can_hand_over)
     access.expires_at = token.expires
     return access, fresh

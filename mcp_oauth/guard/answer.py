@@ -1,9 +1,12 @@
 """What happens after a guarded view, whether it returns a response or sends ASGI messages."""
 
+from mcp_oauth.conf import get_config
 from mcp_oauth.guard.core import Admission
+from mcp_oauth.guard.events import are_events
 from mcp_oauth.guard.listing import ListEditor, Tool
+from mcp_oauth.guard.oversight import outcomes_of
 from mcp_oauth.guard.streams import Watch
-from mcp_oauth.host import extras
+from mcp_oauth.host import extras, runtime
 
 
 class Answer:
@@ -13,7 +16,8 @@ class Answer:
        the client gets `admission.refuse()` instead.
     2. It drops `stale_headers`, and adds `headers`.
     3. If `is_events`, it gives back the request's database connections.
-    4. It passes the body through `edit`, and a stream also under `watch`.
+    4. It passes the body through `edit`, and a stream also under `watch`. It shows the status and
+       the body to `outcomes`.
     5. `end`, when a stream has stopped.
     """
 
@@ -22,6 +26,14 @@ class Answer:
         self.watch = Watch(admission.access.family_id if admission.access else None, admission.home)
         self.is_events = False
         self._editor = _editor_for(admission)
+        self.outcomes = outcomes_of(admission.request)
+        if self.outcomes:
+            self.outcomes.is_watched = True
+
+    @property
+    def asks_site(self) -> bool:
+        """Then `edit` may use the database, and async code has to call it in a thread."""
+        return self.is_edited and self.admission.guard.hide_tools and bool(get_config().can_call)
 
     @property
     def is_edited(self) -> bool:
@@ -42,13 +54,18 @@ class Answer:
         ending = extras.upstream().ending_of(access) if access and resource.upstream else None
         if refusal := ending or self.admission.refusal:
             raise refusal
-        self.is_events = "text/event-stream" in content_type
+        self.is_events = are_events(content_type)
         if self._editor:
             self._editor.is_events = self.is_events
 
     def edit(self, chunk: bytes, is_last: bool = False) -> bytes:
         """What can be sent so far."""
         return self._editor.feed(chunk, is_last) if self._editor else chunk
+
+    async def aedit(self, chunk: bytes, is_last: bool = False) -> bytes:
+        if self.asks_site:
+            return await runtime.in_request_thread(self.edit, chunk, is_last, pooled_only=True)
+        return self.edit(chunk, is_last)
 
     def end(self) -> None:
         """Events may stop at any point. Any other body must not pass for whole once it is cut."""
@@ -63,7 +80,7 @@ def _editor_for(admission: Admission) -> ListEditor | None:
 
     def edit(tool: Tool) -> Tool | None:
         name = str(tool.get("name"))
-        if guard.hide_tools and not guard.policy.may_call(admission.access, name):
+        if guard.hide_tools and not _may_list(admission, name):
             return None
         if not with_schemes:
             return tool
@@ -73,3 +90,9 @@ def _editor_for(admission: Admission) -> ListEditor | None:
         return {**tool, **schemes, "_meta": meta | schemes}
 
     return ListEditor(admission.calls.list_ids, edit)
+
+
+def _may_list(admission: Admission, tool: str) -> bool:
+    if not admission.guard.policy.may_call(admission.access, tool):
+        return False
+    return admission.oversight is None or admission.oversight.may_list(tool)

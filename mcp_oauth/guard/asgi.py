@@ -11,7 +11,7 @@ from django.http import HttpResponse, HttpResponseBase
 
 from mcp_oauth.guard.answer import Answer
 from mcp_oauth.guard.core import Admission, Guard
-from mcp_oauth.host import runtime
+from mcp_oauth.host import afterwards, runtime
 from mcp_oauth.http.body import too_large
 from mcp_oauth.http.responses import json_error
 from mcp_oauth.refusals.errors import Refusal
@@ -35,22 +35,24 @@ class GuardedApp:
             await send({"type": "websocket.close"})
         else:
             async with runtime.request_beside_django():
-                await self._serve(scope, receive, send)
+                try:
+                    await self._serve(scope, receive, send)
+                finally:
+                    await runtime.in_request_thread(afterwards.end)
 
     async def _serve(self, scope: Any, receive: Any, send: Any) -> None:
-        body = await _read(receive) if self.guard.reads_body else b""
-        if body is None:
+        unread = [await _read(receive)] if self.guard.reads_body else []
+        if self.guard.judges_body and _is_too_long(unread[0]):
             await _send_response(json_error(too_large()), send)
             return
         try:
-            request = ASGIRequest(scope, BytesIO(body))
-            outcome = await runtime.in_request_thread(self.guard.admit, request)
+            request = ASGIRequest(scope, BytesIO(unread[0]["body"] if unread else b""))
+            outcome = await runtime.in_request_thread(self._admit, request)
         except (DisallowedHost, UnicodeError):
             outcome = HttpResponse(status=400)
         if not isinstance(outcome, Admission):
             await _send_response(outcome, send)
             return
-        unread = [{"type": "http.request", "body": body}] if self.guard.reads_body else []
 
         async def replay() -> Any:
             return unread.pop() if unread else await receive()
@@ -66,6 +68,10 @@ class GuardedApp:
         finally:
             reply.answer.watch.stop()
         await reply.end_if_cut()
+
+    def _admit(self, request: ASGIRequest) -> Admission | HttpResponse:
+        afterwards.begin()
+        return self.guard.admit(request)
 
 
 class _Stage(Enum):
@@ -104,14 +110,17 @@ class _Reply:
 
     async def _begin(self, start: Any) -> None:
         theirs = {name.lower(): value for name, value in start.get("headers", ())}
+        content_type = theirs.get(b"content-type", b"").decode("latin-1")
         try:
-            self.answer.begin(theirs.get(b"content-type", b"").decode("latin-1"))
+            self.answer.begin(content_type)
         except Refusal as refusal:
             await self.replace(refusal)
             return
         self.stage = _Stage.BEGUN
+        if self.answer.outcomes:
+            self.answer.outcomes.begin(start["status"], content_type)
         if self.answer.is_events:
-            await runtime.in_request_thread(runtime.release_connections)
+            await runtime.in_request_thread(afterwards.before_streaming)
             self.answer.watch.start()
         await self._send(_with_headers(start, self.answer.headers, self.answer.stale_headers))
 
@@ -122,7 +131,10 @@ class _Reply:
             self.answer.watch.stop()  # What the app does after its response is not to be cut.
         else:
             self.answer.watch.start()
-        await self._send({**message, "body": self.answer.edit(message.get("body", b""), is_last)})
+        body = await self.answer.aedit(message.get("body", b""), is_last)
+        if self.answer.outcomes:
+            self.answer.outcomes.feed(body)
+        await self._send({**message, "body": body})
 
 
 def _hide_token(scope: Any) -> None:
@@ -134,15 +146,20 @@ def _hide_token(scope: Any) -> None:
         ]
 
 
-async def _read(receive: Any) -> bytes | None:
+async def _read(receive: Any) -> dict[str, Any]:
+    """The body as one message. It stops early once that is too long."""
     body, limit = bytearray(), settings.DATA_UPLOAD_MAX_MEMORY_SIZE
     while True:
         message = await receive()
         body += message.get("body", b"")
-        if limit is not None and len(body) > limit:
-            return None
-        if not message.get("more_body"):
-            return bytes(body)
+        has_more = bool(message.get("more_body"))
+        if not has_more or (limit is not None and len(body) > limit):
+            return {"type": "http.request", "body": bytes(body), "more_body": has_more}
+
+
+def _is_too_long(message: dict[str, Any]) -> bool:
+    limit = settings.DATA_UPLOAD_MAX_MEMORY_SIZE
+    return limit is not None and len(message["body"]) > limit
 
 
 def _with_headers(start: Any, headers: dict[str, str], stale: tuple[str, ...] = ()) -> Any:

@@ -14,9 +14,10 @@ from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.guard import audience, challenge, site_tokens
 from mcp_oauth.guard.acceptance import accept, identify
 from mcp_oauth.guard.foresight import Foresight
+from mcp_oauth.guard.oversight import Oversight, judges_calls, outcomes_of
 from mcp_oauth.guard.policy import Policy
 from mcp_oauth.guard.step_up import require_scopes, to_ask_for
-from mcp_oauth.guard.tools import NO_CALLS, Calls, read_calls
+from mcp_oauth.guard.tools import NO_CALLS, Calls, read_calls, read_calls_if_possible
 from mcp_oauth.host import tenancy
 from mcp_oauth.host.tenancy import Home
 from mcp_oauth.http import responses
@@ -24,6 +25,7 @@ from mcp_oauth.http.credentials import bearer_token, drf_style_token
 from mcp_oauth.models import policy as client_policy
 from mcp_oauth.refusals.errors import Refusal, SessionEnded
 from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.storage import call_log
 from mcp_oauth.strings import uris
 from mcp_oauth.strings.secrecy import conceals, quoted_url
 from mcp_oauth.tokens import minting
@@ -50,7 +52,11 @@ class Admission:
     # Taken in the request's thread, before the view can switch schemas.
     home: Home = field(default_factory=Home.current)
 
-    def require_tools(self, tools: Sequence[str]) -> None:
+    @property
+    def oversight(self) -> Oversight | None:
+        return Oversight.of(self.request)
+
+    def require_tools(self, tools: list[str]) -> None:
         """Judge tools that the server is about to run, which the request may not have named."""
         policy = self.guard.policy
         try:
@@ -58,20 +64,29 @@ class Admission:
                 require_scopes(self.access, policy.needed_for(tools))
             elif not all(policy.may_call(None, each) for each in tools):
                 raise self.guard.sign_in_for(self.resource, policy.needed_for(tools))
+            if self.oversight:
+                self.oversight.require_tools(tools)
         except Refusal as refusal:
             self.refusal = refusal
             raise
 
     def refuse(self, refusal: Refusal) -> HttpResponse:
         """The response to send in place of the view's, before or after it has run."""
-        call_id = self.calls.lone_call_id
-        if not (self.challenges_in_results and refusal.scopes) or call_id is None:
-            with self.home.entered():
+        with self.home.entered():
+            response = self._as_result(refusal)
+            if response is None:
                 return self.guard.refuse(self.request, refusal, self.access)
-        responses.report(self.request, refusal)
-        response = challenge.as_tool_result(self.request, self.resource, refusal, call_id)
+            _report(self.request, refusal)
         responses.add_headers(response, _cors_headers(self.request))
         return response
+
+    def _as_result(self, refusal: Refusal) -> HttpResponse | None:
+        if refusal.reason in (Reason.CALL_NOT_PERMITTED, Reason.CALL_LIMITED):
+            return challenge.as_tool_errors(refusal, self.calls)
+        call_id = self.calls.lone_call_id
+        if self.challenges_in_results and refusal.scopes and call_id is not None:
+            return challenge.as_tool_result(self.request, self.resource, refusal, call_id)
+        return None
 
 
 class Guard:
@@ -96,8 +111,12 @@ class Guard:
         self.can_set_headers = can_set_headers
 
     @property
+    def judges_body(self) -> bool:
+        return bool(self.policy.tools) or self.policy.has_public_tools or judges_calls()
+
+    @property
     def reads_body(self) -> bool:
-        return bool(self.policy.tools) or self.policy.has_public_tools
+        return self.judges_body or call_log.is_wanted()
 
     @conceals
     def admit(self, request: HttpRequest) -> Admission | HttpResponse:
@@ -125,6 +144,8 @@ class Guard:
                 else:
                     self._require_public(admission)
                 foresight.require_caller_was_seen(request)
+                if admission.oversight:
+                    admission.oversight.judge()
         except Refusal as refusal:
             return admission.refuse(refusal)
         # Not twice, which would undo what middleware has made of the user.
@@ -146,7 +167,8 @@ class Guard:
             # Again, since the view's rollback may have undone it.
             with suppress(db.Error):  # The next request will find the session over, too.
                 revoke_family(access.family_id, refusal.reason.code, refusal.detail)
-        response = responses.json_refusal(request, refusal)
+        _report(request, refusal)
+        response = responses.json_error(refusal)
         if isinstance(refusal, SessionEnded):
             # Only a 401 makes a client refresh, be refused, and so authorize anew.
             refusal = Refusal(Reason.TOKEN_REVOKED)
@@ -187,18 +209,22 @@ class Guard:
             in_results = client_policy.challenges_in_results(token.tool_challenges)
             admission.challenges_in_results = in_results
         needed = self._needed_by(admission)
+        _oversee(admission, token)
         admission.access, fresh = accept(token, presented, resource, needed, self.can_set_headers)
         admission.headers |= _handing_over(fresh)
 
     def _needed_by(self, admission: Admission) -> list[str]:
-        if self.reads_body:
+        if self.judges_body:
             admission.calls = read_calls(admission.request)
+        elif self.reads_body:
+            admission.calls = read_calls_if_possible(admission.request)
         return self.policy.needed_for(admission.calls.tools)
 
     def _require_public(self, admission: Admission) -> None:
         if self._is_mcp(admission.request, admission.resource):
             with suppress(Refusal):  # What cannot be read is not public.
                 admission.calls = read_calls(admission.request)
+        _oversee(admission, None)
         if not self.policy.is_public(admission.calls):
             needed = self.policy.needed_for(admission.calls.tools)
             raise self.sign_in_for(admission.resource, needed)
@@ -207,6 +233,17 @@ class Guard:
         """An ASGI app's other routes would take no notice of a harmless message in its body."""
         is_endpoint = not self.is_beside_django or resource.is_at(request.path.removesuffix("/"))
         return request.method == "POST" and is_endpoint
+
+
+def _oversee(admission: Admission, token: TokenRecord | Access | None) -> None:
+    if (judges_calls() or call_log.is_wanted()) and not admission.oversight:
+        Oversight(admission.resource, admission.calls, token, admission.request).begin()
+
+
+def _report(request: HttpRequest, refusal: Refusal) -> None:
+    responses.report(request, refusal)
+    if outcomes := outcomes_of(request):
+        outcomes.refused(refusal)
 
 
 def _admissions_of(request: HttpRequest) -> dict[Guard, Admission]:

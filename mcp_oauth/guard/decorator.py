@@ -11,7 +11,7 @@ from django.http import HttpRequest, HttpResponseBase
 from mcp_oauth.guard.answer import Answer
 from mcp_oauth.guard.core import Admission, Guard
 from mcp_oauth.guard.responses import finish, is_event_stream
-from mcp_oauth.host import extras, runtime
+from mcp_oauth.host import afterwards, extras, runtime
 from mcp_oauth.http.responses import exempt_from_login_and_transactions, json_error
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
@@ -70,7 +70,7 @@ def _guard_sync(guard: Guard, view: AnyView) -> AnyView:
         except Refusal as refusal:
             return admission.refuse(refusal)
         if is_event_stream(answer, response):
-            runtime.release_connections()
+            afterwards.before_streaming()
         return response
 
     return guarded
@@ -87,11 +87,14 @@ def _guard_async(guard: Guard, view: AnyView) -> AnyView:
         answer = Answer(admission)
         try:
             response: HttpResponseBase = await view(request, *args, **kwargs)
-            finish(answer, response)
+            if answer.asks_site:
+                await runtime.in_request_thread(finish, answer, response, pooled_only=True)
+            else:
+                finish(answer, response)
         except Refusal as refusal:
             return await runtime.in_request_thread(admission.refuse, refusal, pooled_only=True)
         if is_event_stream(answer, response):
-            await runtime.in_request_thread(runtime.release_connections)
+            await runtime.in_request_thread(afterwards.before_streaming)
         return response
 
     return guarded

@@ -22,16 +22,16 @@ class Foresight:
     is_needed: bool = False  # Whether the host has middleware of its own after it.
 
     def leave_on(self, request: HttpRequest) -> None:
-        _attributes(request)[_KEY] = self
+        attributes_of(request)[_KEY] = self
 
     @staticmethod
     def of(request: HttpRequest) -> "Foresight | None":
-        return _attributes(request).get(_KEY)
+        return attributes_of(request).get(_KEY)
 
     @staticmethod
     def take_from(request: HttpRequest) -> "Foresight":
         """Only once, so that a guard which a tool reaches later looks at the token again."""
-        taken: Foresight = _attributes(request).pop(_KEY, Foresight())
+        taken: Foresight = attributes_of(request).pop(_KEY, Foresight())
         return taken
 
     def require_caller_was_seen(self, request: HttpRequest) -> None:
@@ -50,6 +50,6 @@ class Foresight:
         tenancy.require_own_users()
 
 
-def _attributes(request: HttpRequest) -> dict[str, Any]:
+def attributes_of(request: HttpRequest) -> dict[str, Any]:
     """Of Django's own request, which DRF's wraps."""
     return vars(getattr(request, "_request", request))

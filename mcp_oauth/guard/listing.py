@@ -4,12 +4,12 @@ This only informs the client. What cannot be read passes as it is, and calls are
 """
 
 import json
-import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from mcp_oauth.guard.events import data_of, take_events
+
 Tool = dict[str, Any]
-_EVENT_END = re.compile(rb"\r\n\r\n|\n\n|\r\r")
 
 
 class ListEditor:
@@ -26,14 +26,11 @@ class ListEditor:
 
     def feed(self, chunk: bytes, is_last: bool = False) -> bytes:
         """What can be sent so far."""
-        # What is held has been searched, except for an event's end that this chunk completes.
-        unsearched = max(len(self._held) - 3, 0)
-        self._held += chunk
-        ready, taken = [], 0
-        while self.is_events and (end := _EVENT_END.search(self._held, max(taken, unsearched))):
-            ready += [self._event(bytes(self._held[taken : end.start()])), end[0]]
-            taken = end.end()
-        del self._held[:taken]
+        ready = []
+        if self.is_events:
+            ready = [self._event(each) + end for each, end in take_events(self._held, chunk)]
+        else:
+            self._held += chunk
         if is_last:
             rest = bytes(self._held)
             ready.append(rest if self.is_events else self._json(rest) or rest)
@@ -46,9 +43,8 @@ class ListEditor:
         return self._ids is None or (not isinstance(given, list | dict) and given in self._ids)
 
     def _event(self, event: bytes) -> bytes:
-        lines = event.splitlines()
-        data = self._json(b"\n".join(line[5:] for line in lines if line.startswith(b"data:")))
-        others = [line for line in lines if not line.startswith(b"data:")]
+        data = self._json(data_of(event))
+        others = [line for line in event.splitlines() if not line.startswith(b"data:")]
         return b"\n".join([*others, b"data: " + data]) if data else event
 
     def _json(self, text: bytes) -> bytes | None:

@@ -8,6 +8,7 @@ from django.http import HttpResponse, HttpResponseBase, StreamingHttpResponse
 from django.template.response import SimpleTemplateResponse
 
 from mcp_oauth.guard.answer import Answer
+from mcp_oauth.guard.outcomes import Outcomes
 from mcp_oauth.http.responses import add_headers
 
 
@@ -28,6 +29,33 @@ def finish(answer: Answer, response: object) -> None:
         response.add_post_render_callback(partial(_edit_whole, answer))
     elif isinstance(response, HttpResponse) and answer.is_edited:
         _edit_whole(answer, response)
+    observe(answer.outcomes, response)
+
+
+def observe(outcomes: Outcomes | None, response: HttpResponseBase) -> None:
+    """Once, by whichever guard or middleware gets the response first."""
+    if outcomes is None or outcomes.has_begun:
+        return
+    outcomes.begin(response.status_code, response.get("Content-Type", ""))
+    if isinstance(response, StreamingHttpResponse):
+        passing: Any = _passing_async if response.is_async else _passing
+        response.streaming_content = passing(outcomes, response.streaming_content)
+    elif isinstance(response, SimpleTemplateResponse):
+        response.add_post_render_callback(lambda rendered: outcomes.feed(rendered.content))
+    elif isinstance(response, HttpResponse):
+        outcomes.feed(response.content)
+
+
+def _passing(outcomes: Outcomes, chunks: Iterator[bytes]) -> Iterator[bytes]:
+    for chunk in chunks:
+        outcomes.feed(chunk)
+        yield chunk
+
+
+async def _passing_async(outcomes: Outcomes, chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
+    async for chunk in chunks:
+        outcomes.feed(chunk)
+        yield chunk
 
 
 def is_event_stream(answer: Answer, response: object) -> bool:
@@ -46,7 +74,9 @@ def _relay(answer: Answer, chunks: Iterator[bytes]) -> Iterator[bytes]:
             if answer.watch.is_cut:
                 break
             yield answer.edit(chunk)
-    yield from _rest(answer)
+    answer.end()
+    if not answer.watch.is_cut and (rest := answer.edit(b"", is_last=True)):
+        yield rest
 
 
 async def _relay_async(answer: Answer, chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
@@ -57,12 +87,7 @@ async def _relay_async(answer: Answer, chunks: AsyncIterator[bytes]) -> AsyncIte
                 chunk = await anext(chunks, None)
             if chunk is None or answer.watch.is_cut:
                 break
-            yield answer.edit(chunk)
-    for chunk in _rest(answer):
-        yield chunk
-
-
-def _rest(answer: Answer) -> Iterator[bytes]:
+            yield await answer.aedit(chunk)
     answer.end()
-    if not answer.watch.is_cut and (rest := answer.edit(b"", is_last=True)):
+    if not answer.watch.is_cut and (rest := await answer.aedit(b"", is_last=True)):
         yield rest

@@ -4,6 +4,7 @@ import base64
 import json
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,6 +59,10 @@ class Calls:
         return [*named, *(tool for each in self.messages for tool in each.reaches)]
 
     @property
+    def of_tools(self) -> list[Message]:
+        return [each for each in self.messages if each.tool is not None]
+
+    @property
     def lists_tools(self) -> bool:
         return any(each.method == "tools/list" for each in self.messages)
 
@@ -98,6 +103,24 @@ def read_calls(request: HttpRequest) -> Calls:
         raise _unreadable("It is not JSON in UTF-8.") from None
     is_batch = type(parsed) is list
     return Calls(list(map(_message, parsed if is_batch else [parsed])), is_batch, by_headers)
+
+
+def read_calls_if_possible(request: HttpRequest) -> Calls:
+    """For the log alone. What a server might yet take for a call counts as one with no name."""
+    if request.method != "POST" or "multipart" in (request.content_type or ""):
+        return NO_CALLS  # An upload is left for the view to stream.
+    try:
+        return read_calls(request)
+    except Refusal:
+        is_form = request.content_type == "application/x-www-form-urlencoded"
+        is_plain_form = is_form and not _begins_like_json(request)
+        return NO_CALLS if is_plain_form else Calls([Message(None, "")], False, Message(None))
+
+
+def _begins_like_json(request: HttpRequest) -> bool:
+    with suppress(Refusal):
+        return read_body(request).lstrip().startswith((b"{", b"["))
+    return True
 
 
 def _message(parsed: object) -> Message:

@@ -1,5 +1,6 @@
 """Rows and querysets. Read them freely; only mcp_oauth.tokens changes token state."""
 
+from mcp_oauth.models.call import ToolCall
 from mcp_oauth.models.client import Client
 from mcp_oauth.models.code import AuthorizationCode
 from mcp_oauth.models.counter import Counter
@@ -30,6 +31,7 @@ __all__ = [
     "SigningKey",
     "Token",
     "TokenFamily",
+    "ToolCall",
     "UpstreamIdentity",
     "UpstreamLogin",
     "UpstreamSession",

@@ -13,7 +13,7 @@ from oauth2_provider.generators import generate_client_id
 from oauth2_provider.models import AbstractApplication, ClientSecretField
 
 from mcp_oauth.conf import Resource, get_config
-from mcp_oauth.conf.types import JWT_BEARER
+from mcp_oauth.conf.types import DEVICE_CODE, JWT_BEARER
 from mcp_oauth.models import policy
 from mcp_oauth.models.base import ExactCharField, OwnFieldsOnly
 from mcp_oauth.models.deletion import withdraw_client_credentials
@@ -199,6 +199,23 @@ class Client(OwnFieldsOnly, AbstractApplication):
     @property
     def is_document(self) -> bool:
         return self.registration_source == self.RegistrationSource.CIMD
+
+    def vouched_name(self, redirect_uri: str = "") -> str:
+        """The name in VERIFIED_CLIENTS for its document, or for where this sign-in leads."""
+        names = get_config().verified_clients
+        own = names.get(self.client_id) if self.is_document else None
+        return str(own or names.get(redirect_uri, ""))
+
+    @property
+    def verified_name(self) -> str:
+        """For all of its connections. Anyone can list a known redirect URI beside their own."""
+        others = {DEVICE_CODE, "client_credentials"}.intersection(self.grant_types)
+        names = {self.vouched_name(each) for each in self.redirect_uris.split() if not others}
+        return names.pop() if len(names) == 1 else self.vouched_name()
+
+    @property
+    def shown_name(self) -> str:
+        return self.verified_name or self.name
 
     @property
     def whereabouts(self) -> str:

@@ -160,6 +160,20 @@ class TokenFamily(models.Model):
         return [[label, str(value)] for label, value in in_words]
 
     @property
+    def verified_name(self) -> str:
+        """Only a redirect shows who got the tokens, unless the client has proved who it is."""
+        if self.client is None:
+            return ""
+        if self.grant != self.Grant.AUTHORIZATION_CODE:
+            return self.client.vouched_name() if self.client.is_confidential else ""
+        used = self.permit.redirect_uri
+        return self.client.vouched_name(used) if used else self.client.verified_name
+
+    @property
+    def shown_name(self) -> str:
+        return self.verified_name or (self.client.name if self.client else self.name)
+
+    @property
     def client_for_hooks(self) -> Client:
         """Hooks expect a client, so an unsaved one stands for an API key."""
         return self.client or Client(

@@ -25,6 +25,7 @@ class Permit:
     choices: Sequence[Sequence[str]] = ()
     given_at: datetime | None = None
     remark: str = ""  # For the consent's event, such as who was impersonating the user.
+    redirect_uri: str = ""  # Where the code went. Stored format 2 kept none.
 
     @classmethod
     def from_columns(
@@ -45,6 +46,7 @@ class Permit:
             notes.get("choices", ()),
             datetime.fromisoformat(notes["given_at"]) if notes.get("given_at") else None,
             notes.get("remark", ""),
+            notes.get("redirect_uri", ""),
         )
 
     def as_columns(self) -> dict[str, Any]:
@@ -54,6 +56,7 @@ class Permit:
             "choices": self.choices,
             "given_at": self.given_at and self.given_at.isoformat(),
             "remark": self.remark,
+            "redirect_uri": self.redirect_uri,
         }
         return {
             "resource": self.resource,

@@ -409,6 +409,16 @@ class Reason(Enum):
         "The token's client is disabled or its user is inactive.",
         "Enable it again, and the connection carries on.",
     )
+    CALL_NOT_PERMITTED = (
+        "invalid_request",
+        "This tool may not be used.",
+        "CAN_CALL refused it. The client gets a tool error, and stays signed in.",
+    )
+    CALL_LIMITED = (
+        "too_many_requests",
+        "Too many tool calls.",
+        "It passes by itself. The detail names the entry of CALL_LIMITS.",
+    )
     SITE_TOKEN_NOT_PERMITTED = (
         "invalid_token",
         "CAN_AUTHORIZE refused a token that SITE_TOKENS knows.",

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -49,30 +50,32 @@ class Limit:
     count: float
     seconds: float
 
-    def take(self, *subject: str) -> bool:
-        """Count one use. False, and nothing counted, when none is left."""
-        now = timezone.now()
+    def take(self, *subject: str, uses: int = 1) -> bool:
+        """Count them. False, and nothing counted, when not so many are left."""
+        if uses > math.ceil(self.count):
+            return False
+        now, more = timezone.now(), F("count") + uses
         row = Counter.objects.filter(key=self._key(subject))
-        with_room = row.filter(expires__gt=now, count__lt=self.count)
-        if with_room.update(count=F("count") + 1):
+        with_room = row.filter(expires__gt=now, count__lt=self.count - uses + 1)
+        if with_room.update(count=more):
             return True
-        if row.filter(expires__lte=now).update(count=1, expires=self._end(now)):
+        if row.filter(expires__lte=now).update(count=uses, expires=self._end(now)):
             return True
-        try:
-            with atomic():
-                Counter.objects.create(key=self._key(subject), count=1, expires=self._end(now))
-        except IntegrityError:
-            return bool(with_room.update(count=F("count") + 1))
-        return True
+        if _find(key=self._key(subject)) is None:
+            with suppress(IntegrityError), atomic():
+                Counter.objects.create(key=self._key(subject), count=uses, expires=self._end(now))
+                return True
+        return bool(with_room.update(count=more))
 
     def spend(self, *subject: str) -> None:
         """Count one use, or refuse the request."""
         if not self.take(*subject):
             raise self._refusal(self.wait(*subject))
 
-    def give_back(self, *subject: str) -> None:
+    def give_back(self, *subject: str, uses: int = 1) -> None:
         """Undo a use. Spending first holds the limit against requests that arrive together."""
-        Counter.objects.filter(key=self._key(subject), count__gt=0).update(count=F("count") - 1)
+        row = Counter.objects.filter(key=self._key(subject), count__gte=uses)
+        row.update(count=F("count") - uses)
 
     def strike(self, *subject: str) -> None:
         """Count a failure. The last one allowed starts a whole window of cooldown."""
@@ -84,10 +87,10 @@ class Limit:
         if seconds := self.wait(*subject):
             raise self._refusal(seconds)
 
-    def wait(self, *subject: str) -> int:
+    def wait(self, *subject: str, uses: int = 1) -> int:
         """Seconds until there is room again; 0 if there is now."""
         counter = _find(key=self._key(subject))
-        if counter is None or counter.count < self.count:
+        if counter is None or counter.count + uses - 1 < self.count:
             return 0
         return max(0, math.ceil((counter.expires - timezone.now()).total_seconds()))
 

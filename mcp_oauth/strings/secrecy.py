@@ -20,6 +20,7 @@ from mcp_oauth.strings import uris
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _GENERATED = re.compile(r"[A-Za-z0-9_-]{40,}")  # Ours have 43 of these characters, or more.
+_NAME_PART = re.compile(r"[A-Z0-9]{0,15}|[a-z0-9]{0,20}([A-Z]{1,5}[a-z]{2,}[0-9]?){0,12}[A-Z]{0,5}")
 _WORDS = re.compile(r"([a-z]{0,15}[._-]){0,6}([a-z]{0,15}|v[0-9]|oauth2[a-z]{0,8})")
 
 
@@ -91,3 +92,12 @@ def quoted_url(value: str) -> str:
     segments = (each if _WORDS.fullmatch(each) else "…" for each in parts.path.split("/"))
     address = f"{parts.scheme}:{'//' * bool(parts.netloc)}{parts.netloc}{'/'.join(segments)}"
     return masked(address) + ("?…" if "?" in value else "#…" if "#" in value else "")
+
+
+def masked_name(name: str) -> str:
+    """Like `masked`, for a tool's name, which may be as long. Its words give it away."""
+
+    def is_words(run: str) -> bool:
+        return all(_NAME_PART.fullmatch(part) for part in re.split("[_-]", run))
+
+    return _GENERATED.sub(lambda run: run[0] if is_words(run[0]) else "…", name[:2000])

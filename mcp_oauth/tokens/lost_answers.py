@@ -9,28 +9,29 @@ from datetime import timedelta
 from uuid import UUID
 
 from django import db
-from django.db.models import F, QuerySet, Value
+from django.db.models import BigIntegerField, F, QuerySet, UUIDField, Value
 from django.db.models.functions import Least
 from django.utils import timezone
 
 from mcp_oauth.host.runtime import outside_transaction
 from mcp_oauth.models import Token, TokenFamily
-from mcp_oauth.tokens.verification import TokenRecord
+from mcp_oauth.models.orm import Param, PreparedUpdate
 
 # Several processes of one client may come back together, and each needs its own access token.
 MOST_UNUSED_ACCESS_TOKENS = 10
 
-
-def note_if_first_use(token: TokenRecord) -> None:
-    if token.unused_generation == token.generation:
-        note_arrival(token.family_id, token.generation, token.is_forgiven)
+clear_mark = PreparedUpdate(
+    lambda: TokenFamily.objects.filter(
+        pk=Param("family", UUIDField), unused_generation=Param("generation", BigIntegerField)
+    ),
+    unused_generation=None,
+)
 
 
 def note_arrival(family_id: UUID, generation: int, is_forgiven: bool) -> None:
     """Clear the mark, if it is on this generation."""
-    marked = TokenFamily.objects.filter(pk=family_id, unused_generation=generation)
     try:
-        outside_transaction(lambda: marked.update(unused_generation=None))
+        outside_transaction(lambda: clear_mark(family=family_id, generation=generation))
     except db.OperationalError:
         # Where the mark decides what is forgiven, a use that we cannot record must not happen.
         if is_forgiven:

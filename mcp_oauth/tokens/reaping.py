@@ -22,6 +22,7 @@ from mcp_oauth.models import (
     SeenAssertion,
     Token,
     TokenFamily,
+    ToolCall,
     UpstreamLogin,
     UpstreamSession,
     atomic,
@@ -66,6 +67,7 @@ def heaps() -> Iterator[Heap]:
     yield Heap("clients", never_authorized)
     yield Heap("signing keys", rotation.finished())
     yield Heap("events", AuditEvent.objects.filter(created__lte=long_ago))
+    yield Heap("tool calls", ToolCall.objects.filter(created__lte=long_ago))
     yield Heap("revocations", Revocation.objects.spent())
     yield Heap("assertions", SeenAssertion.objects.filter(seen_at__lte=now - LONGEST_UNDER_WAY))
     yield Heap("rate limit counters", Counter.objects.filter(expires__lte=now))

@@ -15,9 +15,9 @@ from mcp_oauth.permissions import scopes
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage.encryption import digest
-from mcp_oauth.tokens import locks, minting
+from mcp_oauth.tokens import locks, minting, uses
 from mcp_oauth.tokens.eligibility import ENDINGS, grantable_scopes
-from mcp_oauth.tokens.verification import USE_RESOLUTION, TokenRecord
+from mcp_oauth.tokens.verification import TokenRecord
 
 logger = logging.getLogger("mcp_oauth")
 
@@ -48,7 +48,7 @@ def _extend(token: TokenRecord, presented: str, now: datetime) -> minting.Minted
     expires = min(refresh.expires, minting.access_expiry(family, now))
     if expires <= token.expires:
         return None
-    if refresh.last_used_at is None or refresh.last_used_at <= now - USE_RESOLUTION:
+    if refresh.last_used_at is None or refresh.last_used_at <= now - uses.RESOLUTION:
         generation.filter(pk=refresh.pk).update(last_used_at=now)
     if token.signing_key_id:
         row = minting.new_row(family, Token.Kind.ACCESS, token.scope.split(), now, expires)

@@ -1,28 +1,23 @@
 """The one way in which a bearer token is judged."""
 
 from collections.abc import Callable, Collection
-from contextlib import suppress
 from dataclasses import dataclass, field, fields
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Any
 from uuid import UUID
 
-from django import db
 from django.contrib.auth import get_user_model
-from django.db.models import BigIntegerField, DateTimeField, Field, Q, UUIDField
 from django.utils import timezone
 
 from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.host import tenancy
-from mcp_oauth.host.runtime import outside_transaction
-from mcp_oauth.models import Client, Token, TokenFamily, policy
-from mcp_oauth.models.orm import Param, PreparedUpdate, PreparedValues, columns_of, take_instance
+from mcp_oauth.models import Token, TokenFamily, policy
+from mcp_oauth.models.orm import Param, PreparedValues, columns_of, take_instance
 from mcp_oauth.models.users import User
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage.encryption import digest
 
-USE_RESOLUTION = timedelta(minutes=1)
 _MOST_PARAMETERS = 10_000
 _BEARER_KINDS = ("", Token.Kind.ACCESS.value, Token.Kind.API_KEY.value)
 
@@ -52,6 +47,7 @@ class TokenRecord:
     unused_generation: int | None = field(metadata={"path": "family__unused_generation"})
     family_revoked_at: datetime | None = field(metadata={"path": "family__revoked_at"})
     client_disabled: bool | None = field(metadata={"path": "application__disabled"})
+    client_last_used_at: datetime | None = field(metadata={"path": "application__last_used_at"})
     refresh_reuse: str | None = field(metadata={"path": "application__refresh_reuse"})
     tool_challenges: bool | None = field(metadata={"path": "application__tool_challenges"})
     sliding_expiry: bool | None = field(metadata={"path": "application__sliding_expiry"})
@@ -110,31 +106,3 @@ def still_standing(family_ids: Collection[UUID]) -> set[UUID]:
         found = families.filter(pk__in=ids[start : start + _MOST_PARAMETERS])
         standing |= {each.pk for each in found if each.user is None or each.user.is_active}
     return standing
-
-
-def _use_of(rows: Any, key: "type[Field[Any, Any]]") -> PreparedUpdate:
-    due = Q(last_used_at=None) | Q(last_used_at__lte=Param("cutoff", DateTimeField))
-    return PreparedUpdate(
-        lambda: rows.filter(due, pk=Param("pk", key)), last_used_at=Param("now", DateTimeField)
-    )
-
-
-_use_token = _use_of(Token.objects, BigIntegerField)
-_use_family = _use_of(TokenFamily.objects, UUIDField)
-_use_client = _use_of(Client.objects, BigIntegerField)
-
-
-def note_use(token: TokenRecord) -> None:
-    """Move last_used_at on the token, its family and its client, at most once a minute."""
-    now = timezone.now()
-    times = {"now": now, "cutoff": now - USE_RESOLUTION}
-
-    def write() -> None:
-        with suppress(db.OperationalError):  # Bookkeeping is no reason to fail a call.
-            _use_token(pk=token.id, **times)
-            _use_family(pk=token.family_id, **times)
-            if token.application_id:
-                _use_client(pk=token.application_id, **times)
-
-    if token.last_used_at is None or token.last_used_at <= times["cutoff"]:
-        outside_transaction(write)

@@ -43,7 +43,8 @@ def _describe(family: TokenFamily) -> dict[str, object]:
     client, last_use = family.client, family.last_used_at
     return {
         "family": family,
-        "name": client.name if client else family.name,
+        "name": family.shown_name,
+        "verified": bool(family.verified_name),
         "document_host": client and client.is_document and urlsplit(client.client_id).hostname,
         "whereabouts": client and client.whereabouts,
         "is_in_use": bool(last_use and timezone.now() - last_use < timedelta(minutes=2)),

@@ -10,7 +10,7 @@ from mcp_oauth.http.credentials import bearer_token
 from mcp_oauth.http.endpoint import endpoint
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
-from mcp_oauth.tokens import lost_answers, openid, verification
+from mcp_oauth.tokens import openid, uses, verification
 
 
 @endpoint("GET", "POST")
@@ -28,7 +28,7 @@ def userinfo(request: HttpRequest) -> HttpResponse:
 
 def _claims(presented: str) -> dict[str, Any]:
     token = verification.verify(presented, lambda each: get_config().is_issued_here(each.url))
-    lost_answers.note_if_first_use(token)
+    uses.note(token)
     granted = token.scope.split()
     if token.user is None or "openid" not in granted:
         raise token.refusal(Reason.INSUFFICIENT_SCOPE, "Needs: openid")

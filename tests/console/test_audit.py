@@ -95,7 +95,7 @@ def test_error_reports_hold_no_secret(site, user, settings, monkeypatch):
     handlers = [AdminEmailHandler(include_html=True)]
     monkeypatch.setattr(logging.getLogger("django.request"), "handlers", handlers)
     monkeypatch.setattr(minting, "access_token", lambda *args: 1 / 0)
-    monkeypatch.setattr("mcp_oauth.tokens.verification.note_use", lambda *args: 1 / 0)
+    monkeypatch.setattr("mcp_oauth.tokens.uses.note", lambda *args: 1 / 0)
     app.site = Site(raise_app_exceptions=False)
     assert app.refresh(tokens).status_code == app.site.call(tokens).status_code == 500
     assert len(mail.outbox) == 2

@@ -76,7 +76,7 @@ GUARDS = {
 
 @pytest.mark.parametrize("guard", GUARDS)
 def test_a_failure_in_the_guard(site, tokens, monkeypatch, guard):
-    monkeypatch.setattr("mcp_oauth.tokens.verification.note_use", broken)
+    monkeypatch.setattr("mcp_oauth.tokens.uses.note", broken)
     assert_hidden(lambda: GUARDS[guard](site, tokens["access_token"]), tokens["access_token"])
 
 
@@ -130,7 +130,7 @@ def test_a_request_that_is_cut_short(site, user, monkeypatch, kind):
     app = site.app(token_endpoint_auth_method="client_secret_post")
     tokens = app.connect(user)
     monkeypatch.setattr("mcp_oauth.storage.audit.record_for", cut_short)
-    monkeypatch.setattr("mcp_oauth.tokens.verification.note_use", cut_short)
+    monkeypatch.setattr("mcp_oauth.tokens.uses.note", cut_short)
     assert_hidden(lambda: app.refresh(tokens), app.secret, tokens["refresh_token"], error=kind)
     assert_hidden(lambda: site.call(tokens), tokens["access_token"], error=kind)
     assert_hidden(lambda: in_a_coroutine(app.secret).send(None), app.secret, error=kind)

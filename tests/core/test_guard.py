@@ -81,17 +81,17 @@ def test_one_query_and_use_noted_once_a_minute(
 ):
     def last_uses():
         token = row_of(tokens["access_token"])
-        return {row.last_used_at for row in (token, token.family, token.application)}
+        return [row.last_used_at for row in (token, token.family, token.application)]
 
     ok(site.call(tokens, path))
-    (first,) = last_uses()
+    (first,) = set(last_uses())
     advance(seconds=59)
     with django_assert_num_queries(1):
         ok(site.call(tokens, path))
-    assert last_uses() == {first}
+    assert last_uses() == [first] * 3
     advance(seconds=1)
     ok(site.call(tokens, path))
-    assert min(last_uses()) > first
+    assert [each > first for each in last_uses()] == [True, True, False]
 
 
 def test_token_for(site, user):

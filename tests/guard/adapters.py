@@ -12,7 +12,7 @@ from django.core.asgi import get_asgi_application
 from django.http import StreamingHttpResponse
 from django.urls import include, path
 from django_mcpz.server import MCPServer as McpzServer
-from django_mcpz.server import public
+from django_mcpz.server import ToolError, public
 from fastmcp import Context as FastContext
 from fastmcp import FastMCP
 from mcp.server.mcpserver import Context, MCPServer
@@ -116,6 +116,11 @@ def mcpz_server(auth=public):
 
     for name in TOOLS:
         server.tool(name=name, description=name)(caller)
+
+    def broken(request):
+        raise ToolError("It is broken.")
+
+    server.tool(name="broken", description="broken")(broken)
     server.tool(name="provider", description="provider")(
         lambda request: get_valid_token(request.auth).bearer_token
     )
@@ -182,6 +187,7 @@ class McpzHook(Adapter):
 class Sdk(Adapter):
     name = "`protect_asgi` with the SDK"
     context = Context
+    streams = False
 
     def patterns(self, policy):
         self.policy = policy
@@ -204,15 +210,19 @@ class Sdk(Adapter):
             await asyncio.sleep(0.02 * TICKS)
             return "finished"
 
-        for name in self.wanted & {*TOOLS, "provider", "linger"}:
-            server.tool(name=name)({"provider": provider, "linger": linger}.get(name, caller))
+        async def broken() -> str:
+            raise ValueError("It is broken.")
+
+        special = {"provider": provider, "linger": linger, "broken": broken}
+        for name in self.wanted & {*TOOLS, *special}:
+            server.tool(name=name)(special.get(name, caller))
         return server
 
     def send(self, method, **options):
         # Tools are slow to make, so each request gets only those that it needs.
         called = options["json"].get("params") if isinstance(options["json"], dict) else None
         self.wanted = {called["name"]} if called else set(TOOLS)
-        self.form = {"json_response": self.wanted != {"linger"}}
+        self.form = {"json_response": self.wanted != {"linger"} and not self.streams}
         inner = self.app()
         return ask_asgi(protect_asgi(inner, **self.policy), method, inner, **options)
 
@@ -251,6 +261,7 @@ class Gateway(Adapter):
         text = request.headers.get("Authorization", "").removeprefix("Bearer ")
         text = text or request.headers.get("X-Forwarded-User", "nobody")
         result = {"content": [{"text": text}], "tools": [{"name": name} for name in TOOLS]}
+        result["isError"] = b'"broken"' in request.body
         return 200, {"id": json.loads(request.body)["id"], "result": result}, {}
 
     def send(self, method, **options):

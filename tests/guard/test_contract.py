@@ -9,7 +9,7 @@ from django.utils import timezone
 
 from mcp_oauth.connections import revoke_connections
 from mcp_oauth.host.middleware import GUARD
-from mcp_oauth.models import TokenFamily, UpstreamSession
+from mcp_oauth.models import TokenFamily, ToolCall, UpstreamSession
 from mcp_oauth.testing import token_for
 from tests.guard.adapters import (
     ADAPTERS,
@@ -35,6 +35,7 @@ POLICY = {
     "public_tools": ["search"],
     "tools": {"read": [], "erase": ["write"], "*": ["admin"]},
 }
+LOGGED = ("tool", "outcome", "reason", "user", "family")
 POINTS = {}
 
 
@@ -226,10 +227,11 @@ def test_upstream_endings(adapter, user, configure):
 @point("ends a stream when its connection is revoked", but=[Drf, McpzHook])
 def test_streams(adapter, reader, configure):
     adapter.serve()
-    configure(STREAM_RECHECK_SECONDS=0.01)
+    configure(STREAM_RECHECK_SECONDS=0.01, CALL_LOG=True)
     response = adapter.ask(call("linger"), reader)
     assert "text/event-stream" in response.headers["Content-Type"]
     assert "finished" not in response.text
+    assert ToolCall.objects.get().outcome == "failed"
 
 
 @point("is exempt from `LoginRequiredMiddleware`", but=[Ninja])
@@ -262,6 +264,44 @@ def test_site_tokens(adapter, user, reader, configure):
         assert text_of(adapter.ask(call("read"), token)) == user.username
         assert adapter.ask(call("erase"), token).status_code == 403
     assert adapter.ask(call("read"), "unknown").status_code == 401
+
+
+@point("logs each call and its outcome")
+def test_the_log(adapter, user, reader, configure):
+    adapter.serve(public_tools=["search"], tools={"erase": ["write"]})
+    configure(CALL_LOG=True)
+    adapter.ask(LIST, reader)
+    for tool, token in (("read", reader), ("broken", reader), ("erase", reader), ("search", None)):
+        adapter.ask(call(tool), token)
+        adapter.streams = True
+    family = TokenFamily.objects.get().pk
+    assert list(ToolCall.objects.order_by("pk").values_list(*LOGGED)) == [
+        ("read", "done", "", user.pk, family),
+        ("broken", "error", "", user.pk, family),
+        ("erase", "refused", "insufficient_scope", user.pk, family),
+        ("search", "done", "", None, None),
+    ]
+
+
+@point("asks `CAN_CALL`, and holds `CALL_LIMITS`", either_way=True)
+def test_rules_and_quotas(adapter, user, reader, configure, advance):
+    def can_call(access, tool):
+        return tool != "erase" or f"Only {type(user).objects.get().username} may."
+
+    adapter.serve()
+    configure(CAN_CALL=can_call, CALL_LIMITS={"user": "2/minute"})
+    answers = [adapter.ask(call(tool), reader) for tool in ("read", "erase", "read", "read")]
+    assert [bool(result_of(each).get("isError")) for each in answers] == [False, True, False, True]
+    assert f"Only {user.username} may." in text_of(answers[1])
+    assert "Try again in 60 seconds" in text_of(answers[3])
+    assert not any("WWW-Authenticate" in each.headers for each in answers)
+
+
+@point("hides the tools that `CAN_CALL` refuses", but=[Drf, McpzHook])
+def test_lists_by_rule(adapter, reader, configure):
+    adapter.serve(hide_tools=True)
+    configure(CAN_CALL=lambda tool: TokenFamily.objects.exists() and tool == "read")
+    assert [each["name"] for each in result_of(adapter.ask(LIST, reader))["tools"]] == ["read"]
 
 
 @point("has its options checked by `manage.py check`", but=[Sdk, Fast])
