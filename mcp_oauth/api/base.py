@@ -106,5 +106,5 @@ def refused(refusal: Refusal, redirect_to: str = "") -> Response:
 
 def _bears_our_token(request: HttpRequest) -> bool:
     """Whatever class took it, as one that checks signatures might. It could widen itself."""
-    words = request.headers.get("Authorization", "").split()
-    return bool(words) and was_ours(words[-1])
+    in_header = request.headers.get("Authorization", "").split()[-1:]
+    return any(map(was_ours, [*in_header, *request.GET.getlist("access_token")]))

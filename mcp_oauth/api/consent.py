@@ -1,6 +1,7 @@
 """The consent service's front end in JSON."""
 
 from dataclasses import replace
+from urllib.parse import urljoin
 
 from rest_framework.request import Request
 from rest_framework.response import Response
@@ -12,6 +13,7 @@ from mcp_oauth.clients import redirects
 from mcp_oauth.clients.lookup import visiting_client
 from mcp_oauth.consent import device, openid, outcome, page, service, session
 from mcp_oauth.consent.handle import Handle, page_for
+from mcp_oauth.consent.provider import browser_of
 from mcp_oauth.consent.question import Question
 from mcp_oauth.consent.request import by_redirect
 from mcp_oauth.http import pages, responses
@@ -32,7 +34,7 @@ class ConsentView(UsersOwnView):
         """The user's answer. Send the browser to `redirect_to`."""
         given = AnswerSerializer(data=request.data)
         if not given.is_valid():
-            return Response(given.errors, 400)
+            return Response(forms.flattened(given.errors), 400)
         data = given.validated_data
         form = forms.as_posted(data.get("form") or {})
         return self._respond(handle, service.Answer(data["allow"], data.get("scopes"), form))
@@ -41,6 +43,7 @@ class ConsentView(UsersOwnView):
         handle = Handle.open(sealed)
         params = Params(handle.params)
         asked = self._asked(handle, params)
+        handle.claim(self.user, browser_of(self.request._request))
         vars(self.request)["consent_url"] = page_for(sealed)  # For CAN_CONSENT to come back to.
         try:
             return self._ask_or_decide(handle, params, asked, answer)
@@ -62,7 +65,9 @@ class ConsentView(UsersOwnView):
             redirects.check_device((asked := waiting).client)
         else:
             raise Refusal(Reason.UNKNOWN_USER_CODE)
-        if not page.is_the_sites(asked) or bool(asked.resource.upstream) != bool(handle.browser):
+        if not page.is_the_sites(asked.resource) or bool(asked.resource.upstream) != bool(
+            handle.browser
+        ):
             raise Refusal(Reason.HANDLE_INVALID, "The settings have changed.")
         return asked
 
@@ -75,9 +80,10 @@ class ConsentView(UsersOwnView):
             raise Refusal(Reason.LOGIN_REQUIRED)
         if elsewhere := session.detour(request, user, asked.client, asked.resource.url):
             # A script cannot read a redirect, so it goes in the body.
-            if answer and (url := elsewhere.get("Location")):
+            url = urljoin(handle.issuer, elsewhere["Location"]) if "Location" in elsewhere else ""
+            if answer and url:
                 return Response({"redirect_to": url})
-            return refused(Refusal(Reason.SESSION_NOT_TRUSTED), elsewhere.get("Location", ""))
+            return refused(Refusal(Reason.SESSION_NOT_TRUSTED), url)
         asked = replace(asked, id_claims=openid.id_claims(wishes, auth_time))
         result = service.decide(asked, user, answer) if answer else service.ask(asked, user)
         if not isinstance(result, Question):

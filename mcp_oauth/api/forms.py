@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Mapping
+from itertools import chain
 from typing import Any
 
 from django.core.exceptions import NON_FIELD_ERRORS
@@ -53,6 +54,14 @@ def errors_of(question: Question) -> dict[str, list[str]]:
         message = _("Tick at least one thing that it may do on the server, or press Deny.")
         errors.setdefault("scopes", []).append(message)
     return errors
+
+
+def flattened(errors: Mapping[str, Any]) -> dict[str, list[str]]:
+    """DRF gives a list's errors by index."""
+    return {
+        name: list(chain(*found.values())) if isinstance(found, dict) else found
+        for name, found in errors.items()
+    }
 
 
 def _as_text(value: object) -> object:

@@ -95,9 +95,12 @@ class Config(Resolver):
         return urlsplit(self.issuers.here()).hostname or self.issuers.domain
 
     def is_issued_here(self, url: str) -> bool:
-        """False for another customer's resource. One that is gone is refused for that reason."""
-        resource = self.resource(url) if self.issuers.placeholder else None
-        return resource is None or self.issuers.of(resource) == self.issuer
+        """False for another customer's resource. Of one that is gone, only its host can tell."""
+        if not self.issuers.placeholder:
+            return True
+        if resource := self.resource(url):
+            return self.issuers.of(resource) == self.issuer
+        return self.issuers.on(urlsplit(url).netloc) in ("", self.issuer)
 
     def resource_asked_for(self, url: str | None) -> Resource | None:
         """What a client means at this issuer, even if it names nothing."""

@@ -7,14 +7,20 @@ from urllib.parse import urljoin, urlsplit
 
 from cryptography.fernet import InvalidToken
 from django.utils import timezone
+from django.utils.crypto import constant_time_compare
 
 from mcp_oauth.clients import redirects
 from mcp_oauth.conf import get_config
+from mcp_oauth.models import atomic
+from mcp_oauth.models.users import User
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage.encryption import cipher
+from mcp_oauth.storage.throttle import Limit, Memo
 
 LIFETIME_SECONDS = 20 * 60
+_OPENED = Limit("opened handles", 1, LIFETIME_SECONDS)
+_OPENED_BY = Memo("who opened a handle", LIFETIME_SECONDS)
 
 
 def _now() -> int:
@@ -47,6 +53,22 @@ class Handle:
         if _now() - handle.made_at > LIFETIME_SECONDS:
             raise Refusal(Reason.HANDLE_INVALID, "It has expired.")
         return handle
+
+    def claim(self, user: User, browser: str) -> None:
+        """Before a provider, it is its first user's, unless the request comes from its browser.
+
+        Someone who read it in a log could otherwise consent as themselves, and have that browser
+        add its owner's account at the provider.
+        """
+        if not self.browser:
+            return
+        this, key = json.dumps(asdict(self)), str(user.pk)
+        with atomic():
+            if _OPENED.take(this):
+                _OPENED_BY.note(this, key)
+        is_its_browser = constant_time_compare(browser, self.browser)
+        if not (is_its_browser or _OPENED_BY.noted(this, among=[key])):
+            raise Refusal(Reason.HANDLE_INVALID, "Another user has opened it.")
 
 
 def page_for(sealed: str) -> str:

@@ -3,7 +3,7 @@
 from django.http import HttpRequest, HttpResponse
 
 from mcp_oauth.clients import redirects
-from mcp_oauth.conf import get_config
+from mcp_oauth.conf import Resource, get_config
 from mcp_oauth.consent import device, handle, outcome, provider, service, session
 from mcp_oauth.consent.question import Question
 from mcp_oauth.http import pages
@@ -31,15 +31,15 @@ def respond(
     return pages.redirect(url) if url else device.approved(request)
 
 
-def is_the_sites(asked: Authorization) -> bool:
+def is_the_sites(resource: Resource) -> bool:
     """Where the provider is the login, the site's page would have nobody to sign in."""
-    return bool(get_config().consent_url) and not asked.resource.provider_is_the_login
+    return bool(get_config().consent_url) and not resource.provider_is_the_login
 
 
 def to_the_sites(
-    request: HttpRequest, asked: Authorization, params: list[tuple[str, str]], user_code: str = ""
+    request: HttpRequest, resource: Resource, params: list[tuple[str, str]], user_code: str = ""
 ) -> HttpResponse:
-    browser = provider.mark_for(request) if asked.resource.upstream else ""
+    browser = provider.mark_for(request) if resource.upstream else ""
     url = handle.page_for(handle.Handle(params, browser, user_code).seal())
     if browser:  # Now, since the site's page may call the API from another origin.
         return provider.redirect_marked(url, browser, handle.LIFETIME_SECONDS)

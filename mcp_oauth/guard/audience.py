@@ -23,6 +23,13 @@ def named(url: str | None) -> Resource:
 
 def of_request(request: HttpRequest, url: str | None = None) -> Resource:
     """The resource with this URL or pattern, or with none, the one that the request is under."""
+    resource, issuers = _found(request, url), get_config().issuers
+    if issuers.placeholder and issuers.is_astray(resource, host_of(request)):
+        raise Refusal(Reason.UNKNOWN_HOST, "The host is another customer's.")
+    return resource
+
+
+def _found(request: HttpRequest, url: str | None) -> Resource:
     config = get_config()
     chosen = (config.resource_or_pattern(url) or named(url)) if url else None
     if chosen and not chosen.placeholders:

@@ -6,7 +6,7 @@ from uuid import UUID
 
 from django.apps import apps
 from django.conf import settings
-from django.contrib.auth import get_user_model
+from django.contrib.auth import SESSION_KEY, get_user_model
 from django.contrib.auth.views import redirect_to_login
 from django.contrib.sessions.backends.base import SessionBase
 from django.core.exceptions import DisallowedRedirect, ValidationError
@@ -39,10 +39,12 @@ def can_consent(*, request: HttpRequest, user: User) -> bool | HttpResponse:
 
 def session_of(request: HttpRequest) -> SessionBase | dict[str, Any]:
     """The one that signed the user in. Beside a DRF token, a cookie may be anyone's."""
-    auth = request.auth if isinstance(request, Request) else None
-    if auth is None:
-        return getattr(request, "session", {})
-    return auth if isinstance(auth, SessionBase) else {}  # As allauth's headless mode has it.
+    session = getattr(request, "session", {})
+    if not isinstance(request, Request):
+        return session
+    if request.auth is not None:  # In allauth's headless mode, that is a session.
+        return request.auth if isinstance(request.auth, SessionBase) else {}
+    return session if session.get(SESSION_KEY) == str(request.user.pk) else {}
 
 
 def impersonator_of(request: HttpRequest) -> str:

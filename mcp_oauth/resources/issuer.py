@@ -47,15 +47,22 @@ class Issuers:
 
     def here(self) -> str:
         """The one on the request's host. Only the customer's label is taken from there."""
-        return self._for(self._customer_on(_host.get())) if self.placeholder else self.written
+        return self.on(_host.get())
+
+    def on(self, host: str) -> str:
+        return self._for(self._customer_on(host)) if self.placeholder else self.written
 
     def of(self, resource: Resource) -> str:
         return self._for(self._customer_of(resource)) if self.placeholder else self.written
 
     def includes(self, url: str) -> bool:
         """Whether it is any customer's, however it is spelled."""
-        with asked_at(uris.origin(url).partition("://")[2]):
-            return bool(own := self.here()) and uris.canonical(url) == uris.canonical(own)
+        own = self.on(uris.origin(url).partition("://")[2])
+        return bool(own) and uris.canonical(url) == uris.canonical(own)
+
+    def is_astray(self, resource: Resource, host: str) -> bool:
+        """Whether a request for it has come to another customer's host."""
+        return self.on(host) not in ("", self.of(resource)) and not resource.is_on(host)
 
     def can_serve(self, entry: Resource) -> bool:
         """For one of RESOURCES."""

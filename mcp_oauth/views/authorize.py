@@ -32,9 +32,13 @@ def authorize(request: HttpRequest) -> HttpResponse:
         client = visiting_client(client_id, address_of(request), user and user.pk)
         redirect_uri = redirects.choose(client, params.get("redirect_uri"))
     except Refusal as refusal:
-        if not (needs_login and refusal.reason is Reason.RATE_LIMITED):
-            raise refusal.about(for_the_record(client_id)) from None
-        return _to_login(request)  # A user has an allowance of their own.
+        if refusal.reason is Reason.RATE_LIMITED and user is None and not is_silent:
+            if needs_login:  # A user has an allowance of their own.
+                return _to_login(request)
+            if page.is_the_sites(resource := resource_in(params)):
+                carried = params.pairs(*PARAMETERS, "redirect_uri")
+                return page.to_the_sites(request, resource, carried)
+        raise refusal.about(for_the_record(client_id)) from None
     if needs_login:
         return _to_login(request)
     try:
@@ -64,12 +68,12 @@ def _page_or_code(
         user = None  # The provider will say who this is.
     wishes, auth_time = openid.Wishes.read(params), openid.auth_time_of(request, user)
     is_stale = wishes.need_new_login(auth_time)
-    if page.is_the_sites(asked):
+    if page.is_the_sites(asked.resource):
         if "none" in wishes.prompt:
             raise Refusal(Reason.CONSENT_REQUIRED)
         # It names the redirect outright, so that a document that changes cannot move it.
         carried = [*params.pairs(*PARAMETERS), ("redirect_uri", asked.redirect_uri)]
-        return page.to_the_sites(request, asked, carried)
+        return page.to_the_sites(request, asked.resource, carried)
     if "none" in wishes.prompt:
         raise Refusal(Reason.CONSENT_REQUIRED if user and not is_stale else Reason.LOGIN_REQUIRED)
     if is_stale and user is None:

@@ -6,9 +6,10 @@ from urllib.parse import urlsplit
 from uuid import UUID
 
 from django.core.paginator import Paginator
-from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
+from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.utils import timezone
 
+from mcp_oauth.conf import get_config
 from mcp_oauth.http import pages
 from mcp_oauth.models import Ending, TokenFamily
 from mcp_oauth.permissions import scopes
@@ -19,6 +20,8 @@ from mcp_oauth.tokens.selection import Selection
 @pages.page
 def connections(request: HttpRequest) -> HttpResponse:
     user = pages.user_of(request)
+    if user is None and get_config().consent_url and not hasattr(request, "session"):
+        raise Http404  # There is no login to send anyone to.
     if user is None:
         return pages.to_login(request)
     own = Selection.own(user).candidates().live()

@@ -63,8 +63,8 @@ def device(request: HttpRequest) -> HttpResponse:
     if asked is None:
         responses.report(request, Refusal(Reason.UNKNOWN_USER_CODE).about(user_id=user and user.pk))
         return pages.show(request, "device", {"is_wrong": True}, status=400)
-    if page.is_the_sites(asked):
-        return page.to_the_sites(request, asked, [], device_code.as_shown(typed))
+    if page.is_the_sites(asked.resource):
+        return page.to_the_sites(request, asked.resource, [], device_code.as_shown(typed))
     if asked.resource.provider_is_the_login:
         user = None
     elif user is None:

@@ -90,6 +90,14 @@ def test_codes_and_tokens_are_nothing_at_another(red, user):
         assert ("Test app" in app.site.browser(user).get("/oauth/connections").text) is is_own
 
 
+def test_nor_when_only_one_customer_is_listed(red, user, configure):
+    tokens = red.connect(user)
+    configure(RESOURCES=[f"{RED}/mcp"])
+    assert [each.site.call(tokens).status_code for each in (red, at_blue(red))] == [200, 421]
+    configure(RESOURCES=[f"{BLUE}/mcp"])
+    assert "Test app" not in site_at(BLUE).browser(user).get("/oauth/connections").text
+
+
 def test_nor_is_a_device_code(user):
     device = Device(device_app(site_at(RED)))
     assert device.link.startswith(RED)

@@ -9,13 +9,16 @@ from django.core.checks import run_checks
 from rest_framework.authentication import BaseAuthentication, SessionAuthentication
 
 from mcp_oauth.api import connections
+from mcp_oauth.clients import fetching
 from mcp_oauth.consent.handle import LIFETIME_SECONDS
 from mcp_oauth.models import AuthorizationCode
+from mcp_oauth.storage.throttle import Limit
 from mcp_oauth.testing import token_for
 from tests.adoption.test_context import Choose
+from tests.clients.keys import document_app
 from tests.company.idp import verified_person
 from tests.consent.front_ends import JWT, TheSites
-from tests.support.factories import UserFactory
+from tests.support.factories import PASSWORD, UserFactory
 from tests.support.http import ISSUER, ok, query
 from tests.support.records import database_dump
 
@@ -89,6 +92,27 @@ def test_a_handle_stores_nothing_is_whole_and_expires(theirs, app, advance):
     assert theirs.api("POST", path, **ALLOW).json()["error"] == "handle_invalid"
 
 
+@pytest.mark.django_db(transaction=True)
+def test_before_a_provider_a_handle_is_its_first_users(theirs, site, app, use_provider):
+    path, other = theirs.open(app.authorize_url()).path, TheSites(site, UserFactory())
+    assert other.api("POST", path, **ALLOW).json()["error"] == "handle_invalid"
+    cookies = "; ".join(f"{name}={value}" for name, value in theirs.browser.http.cookies.items())
+    ok(other.api("POST", path, headers={"Cookie": cookies}, **ALLOW))  # They changed accounts.
+
+
+def test_strangers_cannot_keep_a_new_document_out(theirs, site, fetcher, monkeypatch):
+    monkeypatch.setattr(fetching, "_ALL_STRANGERS", Limit("none left", 0, 60))
+    assert "code=" in theirs.open(document_app(site, fetcher).authorize_url()).answer()
+
+
+def test_anothers_cookie_is_not_the_users_session(theirs, site, app, user, settings, configure):
+    configure(OPENID_CLAIMS=verified_person)
+    url = f"/oauth/api/{theirs.open(app.authorize_url(max_age='600')).path}"
+    authenticating(settings, "rest_framework.authentication.BasicAuthentication")
+    for owner, status in ((UserFactory(), 403), (user, 200)):
+        assert site.browser(owner).get(url, auth=(user.username, PASSWORD)).status_code == status
+
+
 def test_a_bad_request_is_no_open_redirect(theirs, app):
     for params in ({"code_challenge": None}, {"redirect_uri": "https://evil.test/"}):
         assert app.visit(None, **params).status_code == 400
@@ -128,6 +152,10 @@ def test_a_connection_cannot_widen_itself(theirs, app, user, settings, lenient):
     theirs.token = token_for(user)
     assert theirs.api("POST", theirs.path, **ALLOW).status_code in (401, 403)
     assert theirs.api("GET", "connections").status_code in (401, 403)
+    in_query = {"params": {"access_token": theirs.token}}
+    theirs.log_in()
+    authenticating(settings, JWT)
+    assert theirs.api("GET", "connections", **in_query).status_code == 403
 
 
 @pytest.mark.parametrize("kind", [SessionAuthentication, WithoutCsrf])

@@ -64,7 +64,8 @@ def test_can_consent(front, app, user, configure):
     configure(CAN_CONSENT=lambda request: request.user != user)
     assert query(front.answer())["error"] == "access_denied"
     configure(CAN_CONSENT=lambda: redirect("/second-factor"))
-    assert front.answer() == front.open(app.authorize_url()).sent_to == "/second-factor"
+    after_post, after_get = front.answer(), front.open(app.authorize_url()).sent_to
+    assert after_post == after_get and after_get.removeprefix(ISSUER) == "/second-factor"
     assert (last_refusal(), AuthorizationCode.objects.count()) == ("session_not_trusted", 0)
 
 

@@ -35,6 +35,7 @@ def test_the_record(site, app, user, tokens):
         "grant": "authorization_code",
         "status": "active",
         "created": family.created,
+        "verified": False,
         "last_used_at": family.last_used_at,
         "expires_at": family.expires_at,
     }

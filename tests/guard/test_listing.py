@@ -6,7 +6,7 @@ import pytest
 from django.http import JsonResponse
 from django.test import RequestFactory
 
-from mcp_oauth.guard import listing, protect
+from mcp_oauth.guard import events, protect
 from mcp_oauth.guard.listing import ListEditor
 
 
@@ -30,13 +30,13 @@ def test_where_chunks_end_makes_no_difference(end):
 
 def test_each_byte_of_a_stream_is_searched_about_once(monkeypatch):
     class Counting:
-        pattern, searched = listing._EVENT_END, 0
+        pattern, searched = events._END, 0
 
         def search(self, held, start=0):
             self.searched += len(held) - start
             return self.pattern.search(held, start)
 
-    monkeypatch.setattr(listing, "_EVENT_END", counting := Counting())
+    monkeypatch.setattr(events, "_END", counting := Counting())
     stream = f"data: {json.dumps(listed(1, *['x' * 100] * 1000))}\n\n".encode()
     edited(stream, 1000)
     assert len(stream) <= counting.searched < 2 * len(stream)
