@@ -49,6 +49,7 @@ bench: .venv/dev.stamp
 # The long forms of the race, fault, model and fuzz tests, on the database in DATABASE_URL.
 survival: .venv/dev.stamp
 	SURVIVAL=long $(BIN)/pytest -m '' tests/survival $(ARGS)
+	SURVIVAL=long $(BIN)/pytest -m hosts tests/ecosystem/test_hosts.py $(ARGS)
 
 # Breaks each security check in a copy of the source, and expects a test to notice.
 mutants: .venv/dev.stamp
