@@ -33,12 +33,18 @@ class Credentials:
 
 @contextmanager
 def authenticated(
-    credentials: Credentials, address: str, *, may_be_new: bool = False
+    credentials: Credentials,
+    address: str,
+    *,
+    may_be_new: bool = False,
+    at_hand: Client | None = None,
 ) -> Iterator[Client]:
     """Yield the client. A failure here or in the block counts towards its cooldown."""
     client = None
     try:
-        client = known_client(credentials.client_id, address, may_be_new=may_be_new)
+        client = known_client(
+            credentials.client_id, address, may_be_new=may_be_new, at_hand=at_hand
+        )
         _authenticate(client, credentials, address)
         yield client
     except Refusal as refusal:

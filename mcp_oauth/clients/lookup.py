@@ -17,9 +17,14 @@ from mcp_oauth.strings.secrecy import quoted_url
 _find = PreparedSelect(lambda: Client.objects.filter(client_id=Param("client_id")))
 
 
-def known_client(client_id: str, address: str, *, may_be_new: bool = False) -> Client:
-    """For the back channel, where few grants serve a document that nobody has authorized."""
-    client = _enabled(client_id)
+def known_client(
+    client_id: str, address: str, *, may_be_new: bool = False, at_hand: Client | None = None
+) -> Client:
+    """For the back channel, where few grants serve a document that nobody has authorized.
+
+    `at_hand` is a client that this request has read already. If it is the one, it saves a query.
+    """
+    client = _enabled(client_id, at_hand)
     if client is None or (client.is_document and client.authorized_at is None):
         if may_be_new:
             return visiting_client(client_id, address)
@@ -88,8 +93,8 @@ def for_the_record(claimed: str) -> str:
     return f"unknown:{derived_secrets(f'client id:{claimed}')[0][:8]}"
 
 
-def _enabled(client_id: str) -> Client | None:
-    client = _find(client_id=client_id)
+def _enabled(client_id: str, at_hand: Client | None = None) -> Client | None:
+    client = at_hand if at_hand and at_hand.client_id == client_id else _find(client_id=client_id)
     if client and client.disabled:
         raise Refusal(Reason.CLIENT_DISABLED)
     return client

@@ -65,10 +65,10 @@ def endpoint(*served: str) -> Callable[[View], View]:
 
 
 def client_of(
-    request: HttpRequest, params: Params, *, may_be_new: bool = False
+    request: HttpRequest, params: Params, *, may_be_new: bool = False, at_hand: Client | None = None
 ) -> AbstractContextManager[Client]:
     return authenticated(
-        credentials_of(request, params), address_of(request), may_be_new=may_be_new
+        credentials_of(request, params), address_of(request), may_be_new=may_be_new, at_hand=at_hand
     )
 
 

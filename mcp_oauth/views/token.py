@@ -3,8 +3,10 @@
 import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from datetime import timedelta
 
 from django.http import HttpRequest, HttpResponse, JsonResponse
+from django.utils import timezone
 
 from mcp_oauth.clients.authentication import Credentials, authenticated
 from mcp_oauth.clients.lookup import ensure_workload_client
@@ -34,11 +36,6 @@ def _authorization_code(client: Client, params: Params) -> Issued:
     return authorization_code.redeem_code(client, code, verifier, redirect_uri, params.resource())
 
 
-def _refresh_token(client: Client, params: Params) -> Issued:
-    presented = params.require("refresh_token")
-    return refresh_token.redeem_refresh_token(client, presented, params.resource(), params.scopes())
-
-
 def _client_credentials(client: Client, params: Params) -> Issued:
     return client_credentials.issue_to_client(client, params.resource(), params.scopes())
 
@@ -54,7 +51,6 @@ def _jwt_bearer(client: Client, params: Params) -> Issued:
 
 GRANTS = {
     "authorization_code": _authorization_code,
-    "refresh_token": _refresh_token,
     "client_credentials": _client_credentials,
     DEVICE_CODE: _device_code,
     JWT_BEARER: _jwt_bearer,
@@ -68,10 +64,31 @@ def token(request: HttpRequest) -> HttpResponse:
     if grant_type not in get_config().grant_types:
         is_a_name = re.fullmatch(r"password|implicit|urn:ietf:params:oauth:[\w:-]+", grant_type)
         raise Refusal(Reason.UNSUPPORTED_GRANT_TYPE, grant_type if is_a_name else "")
+    if grant_type == "refresh_token":
+        return _refresh(request, params)
     with _caller(request, params, grant_type) as client:
-        if not client.may_ask_by(grant_type):
-            raise Refusal(Reason.GRANT_NOT_ALLOWED, grant_type)
+        _require_grant(client, grant_type)
         return JsonResponse(GRANTS[grant_type](client, params).as_response())
+
+
+def _refresh(request: HttpRequest, params: Params) -> HttpResponse:
+    """The commonest request, so one query reads both the token and its client."""
+    found = refresh_token.find(params.get("refresh_token") or "")
+    stale_at = timezone.now() + timedelta(seconds=1)
+    with client_of(request, params, at_hand=found.application if found else None) as client:
+        _require_grant(client, "refresh_token")
+        if timezone.now() > stale_at:  # The client's document or keys had to be fetched.
+            found = None
+        presented = params.require("refresh_token")
+        issued = refresh_token.redeem_refresh_token(
+            client, presented, params.resource(), params.scopes(), found
+        )
+        return JsonResponse(issued.as_response())
+
+
+def _require_grant(client: Client, grant_type: str) -> None:
+    if not client.may_ask_by(grant_type):
+        raise Refusal(Reason.GRANT_NOT_ALLOWED, grant_type)
 
 
 def _caller(

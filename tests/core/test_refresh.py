@@ -1,6 +1,7 @@
 import pytest
 from django.db import connection
 
+from mcp_oauth.clients import authentication
 from mcp_oauth.models import AuditEvent, Client
 from tests.support.http import ISSUER, error, ok
 from tests.support.records import family_of, last_refusal
@@ -95,8 +96,22 @@ def test_inactive_user_and_disabled_client(app, user, tokens):
     ok(app.refresh(tokens))
 
 
+def test_a_user_who_is_suspended_during_a_slow_authentication_gets_nothing(
+    app, user, tokens, advance, monkeypatch
+):
+    authenticate = authentication._authenticate
+
+    def slowly(*args):
+        type(user).objects.update(is_active=False)
+        advance(seconds=5)
+        authenticate(*args)
+
+    monkeypatch.setattr(authentication, "_authenticate", slowly)
+    assert error(app.refresh(tokens)) == INVALID_GRANT
+
+
 def test_statement_count(app, tokens, django_assert_num_queries):
     tokens = ok(app.refresh(tokens))
     # The transaction's beginning and end are two of them. MariaDB locks the user first.
-    with django_assert_num_queries(9 if connection.vendor == "mysql" else 8):
+    with django_assert_num_queries(8 if connection.vendor == "mysql" else 7):
         ok(app.refresh(tokens))

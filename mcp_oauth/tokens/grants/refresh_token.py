@@ -31,6 +31,7 @@ _find = PreparedSelect(
     lambda: Token.objects.filter(token_checksum=Param("checksum")).annotate(
         current_kid=Subquery(signing.candidates(_NOW).values("kid")[:1])
     ),
+    "application",
     "family",
     "user",
 )
@@ -51,12 +52,22 @@ _retire = PreparedUpdate(
 )
 
 
+def find(presented: str) -> Token | None:
+    """With its client, so that authenticating the caller needs no query of its own."""
+    return _find(checksum=digest(presented), now=timezone.now())
+
+
 def redeem_refresh_token(
-    client: Client, presented: str, resource: str | None, requested: Sequence[str]
+    client: Client,
+    presented: str,
+    resource: str | None,
+    requested: Sequence[str],
+    found: Token | None = None,
 ) -> minting.Issued:
+    """`found` is what `find` has just returned."""
     # Whoever loses a race looks again, and then finds the token used or its family revoked.
-    for _attempt in range(2):
-        token = _find(checksum=digest(presented), now=timezone.now())
+    for attempt in range(2):
+        token = found if found and attempt == 0 else find(presented)
         if token is None or not token.is_refresh:
             raise Refusal(Reason.UNKNOWN_REFRESH_TOKEN)
         if not get_config().is_issued_here(token.family.resource):
