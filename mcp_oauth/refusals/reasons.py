@@ -472,6 +472,11 @@ class Reason(Enum):
         "The sign-in at the provider failed.",
         "The event says what the provider answered. Check its entry in UPSTREAMS.",
     )
+    UPSTREAM_STILL_ASKED = (
+        "temporarily_unavailable",
+        "The provider has not answered yet. Reload this page in a moment.",
+        "The browser came back twice, and the first request is still waiting for the provider.",
+    )
     UPSTREAM_NO_SESSION = (
         "session_not_found",
         "There is no session at the provider, or it was idle for too long.",
