@@ -4,6 +4,7 @@ import time
 from contextlib import ExitStack, contextmanager
 
 from tests.real_clients.clients import names_the_user
+from tests.real_clients.policy import REFUSAL
 
 REFRESH = "grant_type=refresh_token"
 
@@ -51,6 +52,19 @@ class Basics:
     def test_refreshes(self, client, site):
         refresh_and_call(client)
         assert site.events("refresh")["rotated"]
+
+    def test_hears_why_a_call_is_refused_and_carries_on(self, client, site):
+        if not site.quota_counters():  # Unless an earlier test has opened the period.
+            client.call("whoami")
+        site.relay.forget()
+        before = list(site.connections()), len(client.user.consents)
+        with site.without_permissions():
+            assert REFUSAL in client.call("whoami")
+        with site.with_quota_spent():
+            assert "seconds, and not before." in client.call("whoami")
+        assert names_the_user(client.call("whoami"))
+        assert site.relay.statuses('"tools/call"') == [200] * 3  # It repeated none.
+        assert (list(site.connections()), len(client.user.consents)) == before
 
 
 class Revocation:

@@ -24,9 +24,12 @@ STAND_IN_DOCUMENTS = {
         ("Claude Code", "https://claude.ai/oauth/claude-code-client-metadata"),
     ]
 }
+_QUOTA = 1000
 OPTIONAL_FEATURES = {
     "MCP_OAUTH_OPENID_CLAIMS": "tests.site.people.openid_claims",
     "MCP_OAUTH_DEVICE_FLOW": "true",
+    "MCP_OAUTH_CAN_CALL": "tests.real_clients.policy.can_call",
+    "MCP_OAUTH_CALL_LIMITS": json.dumps({"user": f"{_QUOTA}/day"}),
 }
 _LONG_AGO = "2020-01-01 00:00:00"
 
@@ -79,6 +82,29 @@ class RelayedDemo:
         """In seconds, on each client, which needs no restart. None leaves it to the settings."""
         columns = "refresh_grace_seconds = ?, access_token_seconds = ?"
         self._sql(f"UPDATE mcp_oauth_client SET {columns}", grace, lifetime)
+
+    @contextmanager
+    def without_permissions(self):
+        self._sql("UPDATE auth_user SET is_superuser = 0")
+        try:
+            yield
+        finally:
+            self._sql("UPDATE auth_user SET is_superuser = 1")
+
+    def quota_counters(self):
+        """Their keys are digests, but no other counter lasts so long."""
+        lasting = "julianday(expires) > julianday('now', '+12 hours')"
+        return [key for (key,) in self._sql(f"SELECT key FROM mcp_oauth_counter WHERE {lasting}")]
+
+    @contextmanager
+    def with_quota_spent(self):
+        """The period ends with the block."""
+        [key] = self.quota_counters()
+        self._sql("UPDATE mcp_oauth_counter SET count = ? WHERE key = ?", _QUOTA, key)
+        try:
+            yield
+        finally:
+            self._sql("UPDATE mcp_oauth_counter SET expires = ? WHERE key = ?", _LONG_AGO, key)
 
     def outwait_grace(self):
         """Shorten the window to a second, and wait until every used token is outside it."""

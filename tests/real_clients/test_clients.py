@@ -1,4 +1,4 @@
-"""Real clients against the demo, with OpenID Connect and the device grant on.
+"""Real clients against the demo, with OpenID Connect, the device grant, CAN_CALL and a quota on.
 
 The slowest come first, so that two workers end together. A class's scenarios run from right to
 left, and with Revocation last they share one sign-in.
@@ -82,7 +82,7 @@ class TestPythonSDK(Revocation, Basics):
 class TestStrictReuse:
     """The control: it is the forgiving rule that saves the others.
 
-    Its site is also the one without OpenID Connect and the device grant.
+    Its site is also the one without the optional features.
     """
 
     kind, reuse, features = clients.Codex, "strict", {}
