@@ -1,11 +1,12 @@
 import argparse
 import os
 import platform
+import time
 
 import django
 from django.db import connection
 
-PARTS = ("compare", "floor", "reap", "http", "asgi", "streams", "scale", "family", "list")
+PARTS = ("compare", "http", "asgi", "streams", "reap", "family", "list", "scale")
 
 parser = argparse.ArgumentParser(description="Benchmarks, in a database of their own.")
 parser.add_argument("--only", action="append", choices=PARTS)
@@ -24,7 +25,6 @@ from benchmarks import in_process, listing, over_http, seeding, under_asgi  # no
 
 parts = {
     "compare": in_process.compare,
-    "floor": in_process.against_the_floor,
     "reap": in_process.compare_reaping,
     "http": over_http.compare,
     "asgi": under_asgi.calls,
@@ -39,7 +39,9 @@ try:
     versions = f"Python {platform.python_version()}, Django {django.get_version()}"
     print(f"{os.cpu_count()} cores, {versions}, PostgreSQL {connection.get_database_version()}")
     for name in options.only or PARTS:
-        parts[name]()
+        start = time.monotonic()
         seeding.settle()
+        parts[name]()
+        print(f"({name} took {time.monotonic() - start:.0f} s)", flush=True)
 finally:
     connection.creation.destroy_test_db(original, verbosity=0)

@@ -6,12 +6,14 @@ import tracemalloc
 from collections.abc import Callable
 from functools import partial
 
+from django.conf import settings
 from django.core.management import call_command
+from django.test import override_settings
 from django_mcpz.oauth import models as mcpz
 from django_mcpz.oauth.cleanup import clear_expired
 from oauth2_provider import models as dot
 
-from benchmarks import seeding, timing
+from benchmarks import crowds, seeding, timing
 from benchmarks.servers import ALL, DOT, MCPZ, OURS, user
 from mcp_oauth.models import Token
 
@@ -23,46 +25,32 @@ _ADMIN_PAGES = (
 
 
 def compare() -> None:
+    _calls("")
+    with override_settings(MCP_OAUTH={**settings.MCP_OAUTH, "CALL_LOG": True}):
+        _calls(", with CALL_LOG")
+    _report("refresh, public client", {s.name: timing.refreshing(s) for s in ALL}, 30, 10)
     confidential = {
         s.name: timing.posting(s, s.confidential_form()) for s in ALL if s.confidential_form
     }
-    for title, works, rounds, run in (
-        ("verify a token", {s.name: timing.verifying(s) for s in ALL}, 200, 10),
-        (
-            "verify, first call in a minute",
-            {OURS.name: timing.verifying_after_a_pause(OURS)},
-            20,
-            10,
-        ),
-        ("refresh, public client", {s.name: timing.refreshing(s) for s in ALL}, 50, 10),
-        ("token request, confidential client", confidential, 6, 5),
-    ):
-        print(title)
-        medians = timing.interleaved(works, rounds, run)
-        for name, ms in medians.items():
-            counted = f"{timing.statements(works[name])} statements"
-            print(f"  {name:12} {ms:9.3f} ms  {counted:14} {ms / medians[OURS.name]:6.1f} x ours")
+    _report("token request, confidential client", confidential, 5, 1)
 
 
-def against_the_floor() -> None:
-    user = "LEFT JOIN auth_user u ON u.id = t.user_id"
-    family = "mcp_oauth_tokenfamily f {} f.id = t.family_id"
-    client = "mcp_oauth_client c {} c.id = t.application_id"
-    subselects = f"(SELECT revoked_at FROM {family}), (SELECT disabled FROM {client})"
-    joins = f"{user} JOIN {family} LEFT JOIN {client}".format("ON", "ON")
-    works = {
-        "one row": timing.bare_query(OURS),
-        "with its user": timing.bare_query(OURS, "t.*, u.*", user),
-        "and two subselects": timing.bare_query(
-            OURS, f"t.*, u.*, {subselects}".format("WHERE", "WHERE"), user
-        ),
-        "or two more joins": timing.bare_query(OURS, "t.*, u.*, f.revoked_at, c.disabled", joins),
-        "verify, whole": timing.verifying(OURS),
-    }
-    print("verify, against bare SQL")
-    medians = timing.interleaved(works, 200)
+def _calls(note: str, rounds: int = 40, run: int = 10) -> None:
+    _report(f"a repeated call{note}", {s.name: timing.verifying(s) for s in ALL}, rounds, run)
+    with crowds.gathered(2 * (rounds + 2) * run) as crowd:
+        tokens = {s: crowd.tokens(s) for s in ALL}
+        for title, to_the_end in (("until its answer", False), ("with what follows it", True)):
+            works = {s.name: timing.calling(s, tokens[s], to_the_end=to_the_end) for s in ALL}
+            _report(f"a first call{note}, {title}", works, rounds, run)
+
+
+def _report(title: str, works: dict[str, timing.Work], rounds: int, run: int) -> None:
+    print(title)
+    medians = timing.interleaved(works, rounds, run)
     for name, ms in medians.items():
-        print(f"  {name:20} {ms:7.3f} ms {ms / medians['one row']:6.2f} x the floor")
+        sql = timing.statements(works[name])
+        counted = f"{len(sql):2} statements, {timing.commits(sql)} commits"
+        print(f"  {name:12} {ms:9.3f} ms  {counted} {ms / medians[OURS.name]:6.2f} x ours")
 
 
 def compare_reaping(count: int = 100_000) -> None:
@@ -89,15 +77,14 @@ def at_scale() -> None:
             seeding.grow_to(size)
         print(f"with {Token.objects.count():,} stored tokens")
         for title, make in (("verify", timing.verifying), ("refresh", timing.refreshing)):
-            ms = timing.interleaved({s.name: make(s) for s in (OURS, DOT)}, 40)
+            ms = timing.interleaved({s.name: make(s) for s in (OURS, DOT)}, 15)
             print(f"  {title:8} {ms[OURS.name]:7.3f} ms  (control: DOT {ms[DOT.name]:.3f} ms)")
         if size:
             pages = timing.interleaved({page: partial(_admin, page) for page in _ADMIN_PAGES}, 3, 1)
             slowest = max(pages, key=pages.__getitem__)
             print(f"  slowest of {len(pages)} admin pages: {pages[slowest]:.0f} ms ({slowest})")
-            seconds = _reap_ours(size)
             tracemalloc.start()
-            _reap_ours(size)
+            seconds = _reap_ours(size)
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
             print(f"  reap {size:,} more: {seconds:.2f} s, Python's peak {peak / 1024:.0f} KiB")
@@ -105,9 +92,8 @@ def at_scale() -> None:
 
 def long_family(rotations: int = 10_000) -> None:
     old = timing.refreshing(OURS)
-    for _rotation in range(rotations):
-        old()
-    ms = timing.interleaved({"old": old, "new": timing.refreshing(OURS)}, 30)
+    seeding.age_newest_family(rotations)
+    ms = timing.interleaved({"old": old, "new": timing.refreshing(OURS)}, 15)
     print(
         f"refresh after {rotations:,} rotations: {ms['old']:.3f} ms; new family {ms['new']:.3f} ms"
     )

@@ -45,3 +45,15 @@ def grow_to(tokens: int) -> None:
     copy(event, count // 2, family_id=family, created=past)
     assert TokenFamily.objects.count() >= families
     settle()
+
+
+def age_newest_family(rotations: int) -> None:
+    """Give it the rows that so many refreshes leave, which would take minutes to make."""
+    family = TokenFamily.objects.latest("created")
+    live = Token.objects.filter(family=family)
+    live.update(generation=rotations)
+    for token in list(live):
+        copy(token, rotations, token_checksum=CHECKSUM, generation="n - 1", used_at="now()")
+    copy(AuditEvent.objects.filter(kind="issue").latest("pk"), rotations, kind="'refresh'")
+    TokenFamily.objects.filter(pk=family.pk).update(rotations=rotations)
+    settle()

@@ -3,10 +3,12 @@
 import json
 import statistics
 import time
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from itertools import repeat
 from urllib.parse import urlencode
 
+from django.core.handlers.wsgi import WSGIHandler
+from django.core.signals import request_started
 from django.db import connection
 from django.http import HttpRequest, HttpResponse
 from django.test import RequestFactory
@@ -14,59 +16,41 @@ from django.test.utils import CaptureQueriesContext
 from django.urls import resolve
 
 from benchmarks.servers import Form, Server
-from mcp_oauth.models import Token
-from mcp_oauth.storage.encryption import digest
 
 # Does one piece of work, and returns the seconds that the server spent on it.
 Work = Callable[[], float]
+TOOL_CALL = '{"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "nothing"}}'
 requests = RequestFactory(headers={"Host": "127.0.0.1"})
 
 
-def serve(request: HttpRequest) -> tuple[float, HttpResponse]:
+def serve(request: HttpRequest, *, to_the_end: bool = False) -> tuple[float, HttpResponse]:
+    """The seconds until the answer is ready, or `to_the_end` of what the server does after it."""
     match = resolve(request.path)
     request.resolver_match = match
     start = time.perf_counter()
+    request_started.send(WSGIHandler, environ=request.META)
     response = match.func(request, **match.kwargs)
     if hasattr(response, "render"):
         response.render()
-    seconds = time.perf_counter() - start
+    answered = time.perf_counter()
+    response.close()  # Sends request_finished.
+    seconds = (time.perf_counter() if to_the_end else answered) - start
     assert response.status_code == 200, (request.path, response.content[:300])
     return seconds, response
 
 
+def calling(server: Server, tokens: Iterator[str], *, to_the_end: bool = False) -> Work:
+    def work() -> float:
+        headers = {"Authorization": f"Bearer {next(tokens)}"}
+        request = requests.post(server.guarded_path, TOOL_CALL, "application/json", headers=headers)
+        return serve(request, to_the_end=to_the_end)[0]
+
+    return work
+
+
 def verifying(server: Server) -> Work:
-    headers = {"Authorization": f"Bearer {server.connect()[0]}"}
-    return lambda: serve(requests.get(server.guarded_path, headers=headers))[0]
-
-
-def bare_query(server: Server, columns: str = "t.*", tables: str = "") -> Work:
-    """The floor: one row by its digest, in SQL, with nothing done about it."""
-    sql = f"SELECT {columns} FROM mcp_oauth_token t {tables} WHERE t.token_checksum = %s"
-    token = server.connect()[0]
-
-    def work() -> float:
-        start = time.perf_counter()
-        with connection.cursor() as cursor:
-            cursor.execute(sql, [digest(token)])
-            assert cursor.fetchall()
-        return time.perf_counter() - start
-
-    return work
-
-
-def verifying_after_a_pause(server: Server) -> Work:
-    """A call that comes over a minute after the last also writes the three last_used_at."""
-    verify = verifying(server)
-    token = Token.objects.filter(kind="access").latest("pk")
-    rows: list[Any] = [token, token.family, token.application]
-
-    def work() -> float:
-        for row in rows:
-            row.last_used_at = None
-            row.save(update_fields=["last_used_at"])
-        return verify()
-
-    return work
+    """One token, again and again."""
+    return calling(server, repeat(server.connect()[0]))
 
 
 def posting(server: Server, form: Form) -> Work:
@@ -93,7 +77,16 @@ def interleaved(works: Mapping[str, Work], rounds: int, run: int = 10) -> dict[s
     return {name: 1000 * statistics.median(times[run:]) for name, times in samples.items()}
 
 
-def statements(work: Work) -> int:
+def statements(work: Work) -> list[str]:
     with CaptureQueriesContext(connection) as queries:
         work()
-    return len(queries)
+    return [query["sql"] for query in queries]
+
+
+def commits(sql: list[str]) -> int:
+    """A write outside a transaction is a commit of its own."""
+    count, is_open = 0, False
+    for verb in (each.split()[0] for each in sql):
+        count += verb == "COMMIT" or (verb in ("INSERT", "UPDATE", "DELETE") and not is_open)
+        is_open = verb == "BEGIN" or (is_open and verb not in ("COMMIT", "ROLLBACK"))
+    return count

@@ -23,7 +23,7 @@ _PATHS = {"protect": "/mcp/view", "protect_asgi": "/mcp/beside", "proxy": "/mcp"
 def calls() -> None:
     with _uvicorn("benchmarks.backend") as (backend, _), _site(backend) as (port, _):
         works = {name: _calling(port, path) for name, path in _PATHS.items()}
-        ms = timing.interleaved({**works, "backend alone": _calling(backend, "/")}, 60)
+        ms = timing.interleaved({**works, "backend alone": _calling(backend, "/")}, 30)
     print("a call under ASGI, over HTTP")
     for name, each in ms.items():
         print(f"  {name:14} {each:7.2f} ms {each / ms['protect']:6.2f} x protect")

@@ -1,4 +1,4 @@
-"""The same empty view behind each guard, and each token endpoint."""
+"""The same idle tool behind each guard, and each token endpoint."""
 
 from django.contrib import admin
 from django.http import HttpRequest, HttpResponse
@@ -10,18 +10,20 @@ from mcp_oauth.guard import protect
 
 # Made once, which is the quickest way to use it. DOT's own decorator makes one for each request.
 _dot = get_oauthlib_core()
+_RESULT = b'{"jsonrpc": "2.0", "id": 1, "result": {"content": []}}'
 
 
 def unguarded(request: HttpRequest) -> HttpResponse:
-    return HttpResponse()
+    return HttpResponse(_RESULT, content_type="application/json")
 
 
 def behind_dot(request: HttpRequest) -> HttpResponse:
-    return HttpResponse(status=200 if _dot.verify_request(request, scopes=["read"])[0] else 401)
+    is_valid = _dot.verify_request(request, scopes=["read"])[0]
+    return unguarded(request) if is_valid else HttpResponse(status=401)
 
 
 def behind_mcpz(request: HttpRequest) -> HttpResponse:
-    return oauth_auth(request) or HttpResponse()
+    return oauth_auth(request) or unguarded(request)
 
 
 urlpatterns = [
