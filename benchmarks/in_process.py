@@ -49,7 +49,7 @@ def _report(title: str, works: dict[str, timing.Work], rounds: int, run: int) ->
     medians = timing.interleaved(works, rounds, run)
     for name, ms in medians.items():
         sql = timing.statements(works[name])
-        counted = f"{len(sql):2} statements, {timing.commits(sql)} commits"
+        counted = f"{len(sql):2} round trips, {timing.commits(sql)} commits"
         print(f"  {name:12} {ms:9.3f} ms  {counted} {ms / medians[OURS.name]:6.2f} x ours")
 
 

@@ -21,7 +21,7 @@ from benchmarks.servers import ALL, OURS, Server
 
 _FORMS, _CALLS = (str(Path(__file__).with_name(name)) for name in ("token.lua", "call.lua"))
 _CONNECTIONS = 4
-_CROWD = 15_000  # More than a turn can use up. Past the last token, the answers would be 401.
+_CROWD = 10_000  # More than a turn can use up. Past the last token, the answers would be 401.
 
 
 @dataclass(frozen=True)

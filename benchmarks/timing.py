@@ -84,9 +84,9 @@ def statements(work: Work) -> list[str]:
 
 
 def commits(sql: list[str]) -> int:
-    """A write outside a transaction is a commit of its own."""
+    """Whatever is sent outside a transaction, and is no query, is a commit of its own."""
     count, is_open = 0, False
     for verb in (each.split()[0] for each in sql):
-        count += verb == "COMMIT" or (verb in ("INSERT", "UPDATE", "DELETE") and not is_open)
+        count += verb == "COMMIT" or (verb not in ("SELECT", "BEGIN") and not is_open)
         is_open = verb == "BEGIN" or (is_open and verb not in ("COMMIT", "ROLLBACK"))
     return count

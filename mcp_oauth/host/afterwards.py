@@ -6,6 +6,7 @@ It is kept for the request's thread, on which Django sends both of its signals.
 import logging
 import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 
 from django import db
@@ -14,6 +15,7 @@ from django.core.signals import request_finished, request_started
 from mcp_oauth.host import runtime
 from mcp_oauth.host.tenancy import Home
 from mcp_oauth.models import atomic
+from mcp_oauth.models.orm import Update, update_together
 from mcp_oauth.strings.secrecy import conceals
 
 logger = logging.getLogger("mcp_oauth")
@@ -24,6 +26,7 @@ Work = Callable[[], object]
 @dataclass
 class _Pending:
     home: Home = field(default_factory=Home)
+    updates: list[Update] = field(default_factory=list)
     writes: list[Work] = field(default_factory=list)
     at_end: list[Work] = field(default_factory=list)
 
@@ -56,7 +59,17 @@ def write(work: Work) -> None:
         pending.home = Home.current()
         pending.writes.append(work)
     else:
-        _commit([work], Home())
+        _commit([], [work], Home())
+
+
+def update(updates: list[Update]) -> None:
+    """Like `write`, but quicker, for what a crash of the database may lose."""
+    if _requests.open:
+        pending = _requests.open[-1]
+        pending.home = Home.current()
+        pending.updates += updates
+    else:
+        _commit(updates, [], Home())
 
 
 def at_end(work: Work) -> None:
@@ -85,14 +98,19 @@ def end(**kwargs: object) -> None:
 
 
 def _flush(pending: _Pending) -> None:
+    updates, pending.updates = pending.updates, []
     writes, pending.writes = pending.writes, []
-    if writes:
-        _commit(writes, pending.home)
+    if updates or writes:
+        _commit(updates, writes, pending.home)
 
 
-def _commit(writes: list[Work], home: Home) -> None:
+def _commit(updates: list[Update], writes: list[Work], home: Home) -> None:
     def together() -> None:
-        with home.entered(), atomic():
+        # Alone, the updates are their own transaction. In another, a failure needs a savepoint.
+        needs_block = writes or runtime.is_in_transaction()
+        with home.entered(), atomic() if needs_block else nullcontext():
+            if updates:
+                update_together(updates, may_be_lost=True)
             for work in writes:
                 work()
 

@@ -14,7 +14,7 @@ from django.db import connections, models, router
 from django.db.models import sql
 
 from mcp_oauth.models.base import M
-from mcp_oauth.models.transactions import database
+from mcp_oauth.models.transactions import atomic, database
 
 
 class PrimaryQuerySet(models.QuerySet[M]):
@@ -50,9 +50,8 @@ class _Prepared:
         """The SQL, its parameters, and whatever is needed to read the result."""
         raise NotImplementedError
 
-    def _run(self, values: dict[str, Any], read: Callable[[Any, Any], Any]) -> Any:
-        alias = database()
-        connection = connections[alias]
+    def bound(self, connection: Any, values: dict[str, Any]) -> tuple[str, list[Any], Any]:
+        alias = connection.alias
         compiled = self._compiled.get(alias) or self._compiled.setdefault(
             alias, self._compile(alias)
         )
@@ -61,8 +60,13 @@ class _Prepared:
             p.output_field.get_db_prep_value(values[p.name], connection) if type(p) is Param else p
             for p in params
         ]
+        return text, bound, plan
+
+    def _run(self, values: dict[str, Any], read: Callable[[Any, Any], Any]) -> Any:
+        connection = connections[database()]
+        text, params, plan = self.bound(connection, values)
         with connection.cursor() as cursor:
-            cursor.execute(text, bound)
+            cursor.execute(text, params)
             return read(cursor, plan)
 
     def _forget(self, **kwargs: object) -> None:
@@ -154,6 +158,31 @@ class PreparedUpdate(_Prepared):
         query.add_update_values(self.changes)
         text, params = query.get_compiler(alias).as_sql()
         return text, params, None
+
+
+Update = tuple[PreparedUpdate, dict[str, Any]]
+
+
+def update_together(updates: Sequence[Update], *, may_be_lost: bool = False) -> None:
+    """In their order and in one transaction, which on PostgreSQL takes one round trip.
+
+    If they `may_be_lost` in a crash of the database, it does not wait for its disk either.
+    """
+    connection = connections[database()]
+    if connection.vendor != "postgresql" or getattr(
+        connection.features, "uses_server_side_binding", True
+    ):
+        with atomic(savepoint=False):
+            for update, values in updates:
+                update(**values)
+        return
+    statements = [update.bound(connection, values) for update, values in updates]
+    texts = [text for text, _params, _plan in statements]
+    if may_be_lost and connection.get_autocommit():  # Never for a transaction of somebody else's.
+        texts.insert(0, "SET LOCAL synchronous_commit = off")
+    with connection.cursor() as cursor:
+        # Statements that are sent as one are one transaction.
+        cursor.execute("; ".join(texts), [each for _, params, _ in statements for each in params])
 
 
 def insert(*rows: models.Model) -> None:

@@ -1,7 +1,6 @@
 """Noting that a token was used. Only what decides forgiveness is written before the answer."""
 
 from datetime import datetime, timedelta
-from functools import partial
 from typing import Any
 
 from django.db.models import BigIntegerField, DateTimeField, Field, Q, UUIDField
@@ -10,7 +9,7 @@ from django.utils import timezone
 from mcp_oauth.host import afterwards
 from mcp_oauth.host.runtime import outside_transaction
 from mcp_oauth.models import Client, Token, TokenFamily, atomic
-from mcp_oauth.models.orm import Param, PreparedUpdate
+from mcp_oauth.models.orm import Param, PreparedUpdate, Update, update_together
 from mcp_oauth.tokens.lost_answers import clear_mark
 from mcp_oauth.tokens.verification import TokenRecord
 
@@ -32,21 +31,22 @@ _use_client = _use_of(Client.objects, BigIntegerField)
 def note(token: TokenRecord) -> None:
     now = timezone.now()
     is_first = token.unused_generation == token.generation
-    write = partial(_write, token, now, is_first)
     if is_first and token.is_forgiven:  # A use that we cannot record must not happen.
-        outside_transaction(atomic()(write))
+        outside_transaction(atomic()(update_together), _updates(token, now, is_first))
     elif is_first or _is_older(token.last_used_at, now - RESOLUTION):
-        afterwards.write(write)
+        afterwards.update(_updates(token, now, is_first))
 
 
-def _write(token: TokenRecord, now: datetime, is_first: bool) -> None:
+def _updates(token: TokenRecord, now: datetime, is_first: bool) -> list[Update]:
     """The family's row first, as in a refresh."""
+    updates: list[Update] = []
     if is_first:
-        clear_mark(family=token.family_id, generation=token.generation)
-    _use_family(pk=token.family_id, now=now)
-    _use_token(pk=token.id, now=now)
+        updates.append((clear_mark, {"family": token.family_id, "generation": token.generation}))
+    updates.append((_use_family, {"pk": token.family_id, "now": now}))
+    updates.append((_use_token, {"pk": token.id, "now": now}))
     if token.application_id and _is_older(token.client_last_used_at, now - CLIENTS_RESOLUTION):
-        _use_client(pk=token.application_id, now=now)
+        updates.append((_use_client, {"pk": token.application_id, "now": now}))
+    return updates
 
 
 def _is_older(moment: datetime | None, cutoff: datetime) -> bool:

@@ -1,14 +1,16 @@
 """The statements that are compiled once give what the plain ORM gives."""
 
+from contextlib import nullcontext
 from dataclasses import fields
 
 import pytest
+from django.db import IntegrityError, connection
 from django.db.models import DateTimeField, F, UUIDField
 from django.forms import model_to_dict
 from django.utils import timezone
 
-from mcp_oauth.models import AuditEvent, Client, Token, TokenFamily
-from mcp_oauth.models.orm import Param, PreparedSelect, PreparedUpdate, insert
+from mcp_oauth.models import AuditEvent, Client, Token, TokenFamily, atomic
+from mcp_oauth.models.orm import Param, PreparedSelect, PreparedUpdate, insert, update_together
 from mcp_oauth.tokens.verification import TokenRecord, verify
 from tests.support.http import App, ok
 from tests.support.records import command, family_of, row_of
@@ -77,3 +79,37 @@ def test_insert(tokens, user):
     plain.save()
     first, second = (model_to_dict(e, exclude=["id"]) for e in AuditEvent.objects.filter(kind="x"))
     assert first == second
+
+
+def _adding(amount):
+    return PreparedUpdate(
+        lambda: TokenFamily.objects.filter(pk=Param("pk", UUIDField)),
+        rotations=F("rotations") * 10 + amount,
+    )
+
+
+@pytest.mark.django_db(transaction=True)
+@pytest.mark.parametrize("may_be_lost", [False, True])
+def test_updates_together_keep_their_order_and_are_all_or_nothing(tokens, may_be_lost):
+    key = {"pk": family_of(tokens).pk}
+    update_together([(_adding(1), key), (_adding(2), key)], may_be_lost=may_be_lost)
+    assert family_of(tokens).rotations == 12
+    impossible = PreparedUpdate(TokenFamily.objects.all, rotations=None)
+    with pytest.raises(IntegrityError):
+        update_together([(_adding(3), key), (impossible, {})], may_be_lost=may_be_lost)
+    assert family_of(tokens).rotations == 12
+
+
+@pytest.mark.skipif(connection.vendor != "postgresql", reason="The setting is PostgreSQL's.")
+@pytest.mark.django_db(transaction=True)
+@pytest.mark.parametrize("block", [nullcontext, atomic])
+def test_updates_that_may_be_lost_leave_other_writes_durable(tokens, block):
+    def setting():
+        with connection.cursor() as cursor:
+            cursor.execute("SHOW synchronous_commit")
+            return cursor.fetchone()
+
+    before = setting()
+    with block():
+        update_together([(_adding(1), {"pk": family_of(tokens).pk})], may_be_lost=True)
+        assert setting() == before
