@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-BASIC, POST = "client_secret_basic", "client_secret_post"
+BASIC, POST, PUBLIC = "client_secret_basic", "client_secret_post", "none"
 
 
 @dataclass(frozen=True)
@@ -128,6 +128,7 @@ PRESETS = {
             "AUTHORIZE_URL": "https://slack.com/oauth/v2/authorize",
             "TOKEN_URL": "https://slack.com/api/oauth.v2.access",
         },
+        pkce=False,  # Slack takes it only from an app that was, for good, made public.
         scope_param="user_scope",  # There, "scope" is for the app's bot.
         scope_separator=",",
     ),

@@ -17,7 +17,7 @@ from mcp_oauth.tokens.grants.jwt_bearer import Assertion
 ID_JAG_PROFILE = "urn:ietf:params:oauth:grant-profile:id-jag"
 _ID_JAG = "oauth-id-jag+jwt"
 _ID_JAG_SECONDS = 20 * 60
-_WORKLOAD_SECONDS = 24 * 3600
+_WORKLOAD_SECONDS = 25 * 3600  # Azure's last a day, and are dated five minutes back.
 _LEEWAY_SECONDS = 30
 
 

@@ -15,6 +15,7 @@ from mcp_oauth.keys.key_sets import ConfiguredKeys
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.strings import uris
+from mcp_oauth.strings.secrecy import quoted_url
 
 _FETCH_SECONDS = 10
 _MAX_BYTES = 256 * 1024
@@ -45,11 +46,15 @@ def _download(issuer: TrustedIssuer) -> Any:
 def _discover(url: str) -> str:
     try:
         document = _get_json(f"{url.rstrip('/')}/.well-known/openid-configuration")
-    except ValueError:  # RFC 8414 §3.1
+    except ValueError as first:  # RFC 8414 §3.1
         path = urlsplit(url).path.rstrip("/")
-        document = _get_json(f"{uris.origin(url)}/.well-known/oauth-authorization-server{path}")
+        try:
+            document = _get_json(f"{uris.origin(url)}/.well-known/oauth-authorization-server{path}")
+        except ValueError as second:
+            raise ValueError(f"{first} {second}") from None
     if document.get("issuer") != url:
-        raise ValueError("Its discovery document names another issuer.")
+        named = quoted_url(str(document.get("issuer")))
+        raise ValueError(f"Its discovery document names another issuer, {named}")
     if not uris.is_secure(jwks_uri := str(document.get("jwks_uri"))):
         raise ValueError("Its discovery document has no https jwks_uri.")
     return jwks_uri
@@ -58,6 +63,8 @@ def _discover(url: str) -> str:
 def _get_json(url: str) -> dict[str, Any]:
     body = b""
     with requests.get(url, timeout=_FETCH_SECONDS, allow_redirects=False, stream=True) as response:
+        if response.status_code in (401, 403):  # As a Kubernetes cluster does by default.
+            raise ValueError(f"{url} wants credentials, so give the keys in JWKS.")
         if response.status_code != 200:
             raise ValueError(f"{url} answered HTTP {response.status_code}.")
         for chunk in response.iter_content(16 * 1024):

@@ -47,7 +47,8 @@ def verified_claims(
     header = jwt.get_unverified_header(token)
     algorithm = header.get("alg")
     if algorithm not in ALGORITHMS or "crit" in header:
-        raise ValueError("Its algorithm is not an asymmetric one, or its header has `crit`.")
+        named = f", {algorithm}," if re.fullmatch(r"[A-Za-z0-9]{1,10}", str(algorithm)) else ""
+        raise ValueError(f"Its algorithm{named} is not accepted, or its header has `crit`.")
     candidates = keys.named(header.get("kid"))
     if not candidates:
         raise ValueError("None of its signer's keys has its kid.")

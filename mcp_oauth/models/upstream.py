@@ -71,7 +71,7 @@ class UpstreamSession(models.Model):
 
 
 class UpstreamLogin(models.Model):
-    """A visit to the provider that has not come back yet."""
+    """A visit to the provider, and for a while after it has come back, its outcome."""
 
     state_digest = models.CharField(max_length=64, primary_key=True)
     browser_digest = models.CharField(max_length=64)

@@ -46,7 +46,7 @@ def _from_openid(provider: Provider, tokens: Tokens, nonce: str) -> Claims:
     if provider.identify:
         more = {"sub": claims["sub"]} | _from_hook(provider.identify, provider, tokens)
     elif provider.sign_in and userinfo_url and provider.preset != "entra":
-        more = transport.get_json(userinfo_url, tokens.access_token)
+        more = oidc.userinfo(provider, tokens.access_token)
     else:
         return claims
     if more.get("sub") != claims["sub"]:

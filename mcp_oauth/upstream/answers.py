@@ -20,6 +20,7 @@ _FINAL_ERRORS = frozenset(
         *("interaction_required", "consent_required", "login_required"),  # Entra
     }
 )
+_CLIENT_ERRORS = ("invalid_client", "incorrect_client_credentials", "bad_client_secret")
 _TOKEN = re.compile(r"[\x20-\x7e]+")
 _TOKEN_NAMES = ("access_token", "refresh_token", "id_token")
 _MAX_SCOPE_CHARACTERS = 8192
@@ -27,7 +28,7 @@ _MAX_SCOPE_CHARACTERS = 8192
 Answer = tuple[Tokens, dict[str, str]]
 
 
-def read(provider: Provider, response: httpx2.Response) -> Answer:
+def read(provider: Provider, response: httpx2.Response, auth_method: str) -> Answer:
     """The tokens, and any ids of the user that came with them.
 
     The body decides, not the status: GitHub and Slack refuse with 200, Auth0 with 403.
@@ -41,10 +42,15 @@ def read(provider: Provider, response: httpx2.Response) -> Answer:
         and status < 500
     ):
         raise RefreshFailed(summary)
+    if error in _CLIENT_ERRORS or (status == 401 and not error):
+        remedy = f"Check CLIENT_ID, CLIENT_SECRET and AUTH_METHOD, which is {auth_method}."
+        raise ProviderUnavailable(f"{summary.strip()}. {remedy}")
     user = whole.get("authed_user")  # Slack
     source = user if isinstance(user, dict) and user.get("access_token") else whole
     if source.get("token_type") == "bot":
         raise ProviderUnavailable("It gave the bot's token and none for the user. Check SCOPES.")
+    if (kind := str(source.get("token_type")).lower()) in ("dpop", "mac"):
+        raise ProviderUnavailable(f"It gave a {kind} token. Have it issue bearer tokens.")
     access_token, refresh_token, id_token = (_token(source.get(name)) for name in _TOKEN_NAMES)
     if error or not response.is_success or not (access_token or refresh_token):
         raise ProviderUnavailable(summary)

@@ -15,12 +15,14 @@ from mcp_oauth.keys import public_keys
 from mcp_oauth.keys.key_sets import ConfiguredKeys
 from mcp_oauth.keys.public_keys import JWT_ERRORS
 from mcp_oauth.strings import uris
+from mcp_oauth.strings.secrecy import quoted_url
 from mcp_oauth.upstream import transport
 from mcp_oauth.upstream.results import ProviderUnavailable
 
 _CACHE_SECONDS = 3600
 _STALE_SECONDS = 86400
 _ANY_TENANT = "{tenantid}"  # Entra's multi-tenant issuers
+_SECRET_BYTES = {"HS256": 32, "HS384": 48, "HS512": 64}  # Core §16.19
 _documents: dict[str, tuple[float, dict[str, Any]]] = {}
 _keys: dict[str, ConfiguredKeys] = {}
 
@@ -49,14 +51,15 @@ def endpoints_of(provider: Provider) -> Endpoints:
         jwks_url=str(found.get("jwks_uri")) if found else "",
         sends_iss=found.get("authorization_response_iss_parameter_supported") is True,
     )
-    urls = (
-        endpoints.authorize_url,
-        endpoints.token_url,
-        endpoints.userinfo_url,
-        endpoints.jwks_url,
-    )
-    if not all(uris.is_secure(url) for url in urls if url):
-        raise ProviderUnavailable("Its discovery document lacks an endpoint, or one is not https.")
+    urls = {
+        "authorization_endpoint": endpoints.authorize_url,
+        "token_endpoint": endpoints.token_url,
+        "userinfo_endpoint": endpoints.userinfo_url,
+        "jwks_uri": endpoints.jwks_url,
+    }
+    for name, url in urls.items():
+        if url and not uris.is_secure(url):
+            raise ProviderUnavailable(f"Its discovery document has no https {name}.")
     return endpoints
 
 
@@ -74,28 +77,60 @@ def _discover(provider: Provider) -> dict[str, Any]:
 
 def verified_claims(provider: Provider, id_token: str, nonce: str) -> dict[str, Any]:
     """OpenID Connect Core §3.1.3.7. Raises ValueError for a token that fails."""
+    if not id_token:
+        raise ValueError("The provider sent none. If it is plain OAuth, give its URLs, not ISSUER.")
+    claims = _signed_claims(provider, id_token, ["iss", "sub", "aud", "exp", "iat"])
+    is_shared = claims["aud"] not in (provider.client_id, [provider.client_id])
+    if claims.get("azp", None if is_shared else provider.client_id) != provider.client_id:
+        raise ValueError("It was issued to another party.")
+    if "nonce" not in claims:
+        raise ValueError("It has no nonce. If the provider sends none, give its URLs, not ISSUER.")
+    if not constant_time_compare(str(claims.get("nonce")), nonce):
+        raise ValueError("Its nonce is not ours.")
+    return claims
+
+
+def userinfo(provider: Provider, access_token: str) -> dict[str, Any]:
+    """Core §5.3.2: it may come signed."""
+
+    def read_jwt(token: str) -> dict[str, Any]:
+        try:
+            return _signed_claims(provider, token, ["iss", "sub", "aud"])
+        except ValueError as error:
+            raise ProviderUnavailable(f"Its signed userinfo is not valid. {error}") from None
+
+    return transport.get_json(endpoints_of(provider).userinfo_url, access_token, read_jwt=read_jwt)
+
+
+def _signed_claims(provider: Provider, token: str, require: list[str]) -> dict[str, Any]:
+    if token.count(".") == 4:
+        raise ValueError("It is encrypted. Turn that off at the provider.")
     endpoints = endpoints_of(provider)
+    expected: dict[str, Any] = {"audience": provider.client_id, "leeway": 60}
     try:
-        claims = public_keys.verified_claims(
-            id_token,
-            _keys_at(endpoints.jwks_url),
-            audience=provider.client_id,
-            leeway=60,
-            require=["iss", "sub", "aud", "exp", "iat"],
-        )
+        algorithm = str(jwt.get_unverified_header(token).get("alg"))
+        if algorithm in _SECRET_BYTES:
+            secret = _shared_secret(provider, algorithm)
+            claims = jwt.decode(token, secret, [algorithm], {"require": require}, **expected)
+        else:
+            keys = _keys_at(endpoints.jwks_url)
+            claims = public_keys.verified_claims(token, keys, require=require, **expected)
     except JWT_ERRORS as error:
         raise ValueError(str(error)) from None
     issuers = [endpoints.issuer.replace(_ANY_TENANT, str(claims.get("tid")))]
     if provider.preset == "google":
         issuers.append(endpoints.issuer.removeprefix("https://"))
     if claims["iss"] not in issuers:
-        raise ValueError("It is from another issuer.")
-    is_shared = claims["aud"] not in (provider.client_id, [provider.client_id])
-    if claims.get("azp", None if is_shared else provider.client_id) != provider.client_id:
-        raise ValueError("It was issued to another party.")
-    if not constant_time_compare(str(claims.get("nonce")), nonce):
-        raise ValueError("Its nonce is not ours.")
+        raise ValueError(f"It is from another issuer, {quoted_url(str(claims['iss']))}")
     return claims
+
+
+def _shared_secret(provider: Provider, algorithm: str) -> bytes:
+    """Core §10.1. It is never a published key, so one cannot be passed off as the other."""
+    secret, least = provider.client_secret.encode(), _SECRET_BYTES[algorithm]
+    if len(secret) < least:
+        raise ValueError(f"{algorithm} needs a CLIENT_SECRET of {least} bytes or more.")
+    return secret
 
 
 def subject_in(id_token: str) -> str | None:

@@ -54,7 +54,7 @@ def _request_tokens(provider: Provider, **params: str) -> answers.Answer:
     received: list[answers.Answer] = []
 
     def receive(response: httpx2.Response) -> httpx2.Response:
-        received.append(answers.read(provider, response))
+        received.append(answers.read(provider, response, endpoints.auth_method))
         return httpx2.Response(200, json={})  # Authlib would refuse many an answer that we take.
 
     with transport.reaching(endpoints.token_url), _client(provider, endpoints) as client:

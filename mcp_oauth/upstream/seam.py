@@ -3,12 +3,13 @@
 from mcp_oauth.conf import Provider
 from mcp_oauth.models import Client, UpstreamSession
 from mcp_oauth.models.users import User
-from mcp_oauth.upstream import flow, lifetime, service, vault
+from mcp_oauth.upstream import arrivals, flow, lifetime, service, vault
 
 
 class Upstream:
     # A browser's visit to the provider.
-    visit_lifetime = flow.LIFETIME
+    visit_lifetime = arrivals.LIFETIME
+    callback_url = staticmethod(flow.callback_url)
     begin_visit = staticmethod(flow.begin)
     resume_visit = staticmethod(flow.resume)
     finish_visit = staticmethod(flow.finish)

@@ -3,7 +3,7 @@
 import json
 import ssl
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -60,7 +60,7 @@ def reaching(url: str) -> Iterator[None]:
         yield
     except (httpx2.HTTPError, httpx2.InvalidURL) as error:
         # Not chained: the exception holds the request, and the request holds secrets.
-        raise ProviderUnavailable(f"{url}: {type(error).__name__}") from None
+        raise ProviderUnavailable(f"{_shown(url)}: {type(error).__name__}") from None
 
 
 def get_json(
@@ -69,13 +69,23 @@ def get_json(
     *,
     method: str = "GET",
     body: Mapping[str, str] | None = None,
+    read_jwt: Callable[[str], dict[str, Any]] | None = None,
 ) -> dict[str, Any]:
     headers = {"Authorization": f"Bearer {bearer_token}"} if bearer_token else {}
     with reaching(url), httpx2.Client(**client_options()) as client:
         response = client.request(method, url, headers=headers, json=body)
-    if response.status_code != 200 or not (fields := fields_of(response)):
-        raise ProviderUnavailable(f"{url}: HTTP {response.status_code}, or no JSON object.")
+    if response.status_code != 200:
+        note = " Redirects are not followed." if response.is_redirect else ""
+        raise ProviderUnavailable(f"{_shown(url)}: HTTP {response.status_code}.{note}")
+    if read_jwt and response.headers.get("Content-Type", "").lower().startswith("application/jwt"):
+        return read_jwt(response.text.strip())
+    if not (fields := fields_of(response)):
+        raise ProviderUnavailable(f"{_shown(url)}: no JSON object.")
     return fields
+
+
+def _shown(url: str) -> str:
+    return url.partition("?")[0]  # The query may hold a key.
 
 
 def fields_of(response: httpx2.Response) -> dict[str, Any]:

@@ -237,6 +237,20 @@ def test_a_workload_needs_no_client(site, user, trust):
     assert not site.accepts(tokens)
 
 
+@pytest.mark.parametrize(("seconds", "status"), [(86400, 200), (25 * 3600 - 299, 400)])
+def test_azure_dates_a_days_token_five_minutes_back(site, user, trust, seconds, status):
+    trust(KIND="workload")
+    nobody, now = App(site, None), int(time.time())
+    token = id_jag(nobody, user, typ="JWT", iat=now - 300, nbf=now - 300, exp=now + seconds)
+    assert redeem(nobody, token).status_code == status
+
+
+def test_a_tenant_reaches_the_sites_function(app, user, trust):
+    trust(USER=lambda claims: user if claims.get("tenant") == "acme" else None)
+    assert ok(redeem(app, id_jag(app, user, tenant="acme")))
+    assert refusal(redeem(app, id_jag(app, user, tenant="other"))) == "unknown_subject"
+
+
 class Publisher(StubServer):
     jwks, status, fetches, named = IDP_KEY.jwks, 200, 0, None
     discovery = "/.well-known/openid-configuration"
@@ -286,6 +300,19 @@ def test_keys_are_fetched_sparingly_and_follow_a_rotation(app, user, publisher, 
 def test_keys_that_cannot_be_had_are_an_outage(app, user, publisher, habit, status):
     vars(publisher).update(habit)
     assert redeem(app, id_jag(app, user, iss=publisher.url)).status_code == status
+
+
+def test_an_issuer_with_21_keys(app, user, publisher):
+    others = [Key(f"k{n}").jwks["keys"][0] for n in range(20)]
+    publisher.jwks = {"keys": [*others, *IDP_KEY.jwks["keys"]]}
+    assert ok(redeem(app, id_jag(app, user, iss=publisher.url)))
+
+
+@pytest.mark.parametrize("status", [401, 403])
+def test_a_cluster_that_wants_a_token_for_discovery(app, user, publisher, status):
+    publisher.answer = lambda request: (status if "openid" in request.path else 404, "", {})
+    assert redeem(app, id_jag(app, user, iss=publisher.url)).status_code == 503
+    assert "give the keys in JWKS" in AuditEvent.objects.get(kind="refusal").detail
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,8 @@ class Provider(StubServer):
         self.claims, self.discovery = {}, {}
         self.issued, self.refreshes, self.asked = 0, [], {}
         self.live_refresh_tokens = set()
-        self.paths, self.exchanges = [], []
+        self.paths, self.queries, self.exchanges = [], [], []
+        self.secret, self.userinfo = SECRET, None
         self.failure = None
         self.shape = lambda tokens, is_refresh: tokens
         self.on_refresh = lambda: None
@@ -32,11 +33,13 @@ class Provider(StubServer):
             for name in ("authorize", "token", "userinfo")
         }
         where = {"ISSUER": self.url} if oidc else urls
-        return {"CLIENT_ID": "site", "CLIENT_SECRET": SECRET, "SCOPES": ["repo"], **where, **more}
+        client = {"CLIENT_ID": "site", "CLIENT_SECRET": self.secret}
+        return {**client, "SCOPES": ["repo"], **where, **more}
 
     def answer(self, request):
         path = request.path.partition("?")[0]
         self.paths.append(path)
+        self.queries.append(query(request.path))
         if path.endswith("/.well-known/openid-configuration"):
             names = {"authorization": "authorize", "token": "token", "userinfo": "userinfo"}
             urls = {f"{name}_endpoint": f"{self.url}/{path}" for name, path in names.items()}
@@ -49,7 +52,8 @@ class Provider(StubServer):
             return 200, self.key.jwks, {}
         if path == "/userinfo":
             assert request.headers["Authorization"].startswith("Bearer upstream-access-")
-            return 200, {"id": 42, "sub": self.subject, "email": "same@mail.test"}, {}
+            account = {"id": 42, "sub": self.subject, "email": "same@mail.test"}
+            return self.userinfo or (200, account, {})
         if path == "/authorize":
             self.asked = query(request.path)
             code = self.asked.get("code_challenge", "no-pkce")
@@ -69,7 +73,7 @@ class Provider(StubServer):
             self.exchanges.append(form)
         if self.failure:
             return (*self.failure, {})
-        if form["client_secret"] != SECRET:
+        if form.get("client_secret") != self.secret:
             return 401, {"error": "invalid_client"}, {}
         if not (self._spend(form["refresh_token"]) if is_refresh else self._pkce_holds(form)):
             return 400, {"error": "invalid_grant"}, {}

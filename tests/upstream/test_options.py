@@ -91,6 +91,7 @@ def test_fields_hold_no_tokens_and_are_bounded(app, user, provider):
 def test_what_is_stored_suits_the_first_release(site, app, user, use_provider):
     use_provider(OWN_CALLBACK=True)
     tokens = link(app, user)
+    UpstreamLogin.objects.all().delete()
     to_callback(site.browser(user), app)
     remembered = json.loads(cipher().decrypt(UpstreamLogin.objects.get().encrypted_request))
     assert set(remembered["visit"]) == {"client_state", "user_id", "verifier", "nonce"}
@@ -137,5 +138,5 @@ def test_an_answer_at_the_wrong_callback(site, app, user, provider, configure, o
     right = to_callback(browser, app)
     wrong = f"/oauth/callback{at}?{right.partition('?')[2]}"
     assert query(browser.get(wrong))["error"] == "access_denied"
-    assert browser.get(right).status_code == 400
+    assert query(browser.get(right))["error"] == "access_denied"
     assert not provider.exchanges
