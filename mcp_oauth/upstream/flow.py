@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from typing import Any
+from uuid import UUID
 
 from django.utils import timezone
 
@@ -157,7 +158,7 @@ def _repeat(visit: Visit, signed_in: Any, arrived_at: str, *, is_approval: bool)
     if is_approval and unspent.exists():
         return outcome.code or None
     # A client that got a spent code again would end its own connection by redeeming it.
-    if TokenFamily.objects.live().filter(upstream_session=outcome.session).exists():
+    if TokenFamily.objects.live().filter(upstream_session=UUID(outcome.session)).exists():
         return None
     raise Refusal(Reason.UPSTREAM_BAD_STATE)
 

@@ -5,7 +5,7 @@ from html import escape
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.support.http import ok, query
+from tests.support.http import Site, ok, query
 from tests.tooling.test_browser import OFFLINE, Callback, launch_options, press
 from tests.upstream.provider import Provider
 from tests.upstream.test_workers import serve
@@ -34,6 +34,7 @@ class Posting(Provider):
 
 
 def test_form_post_and_going_back(user):
+    session = Site().browser(user).http.cookies["sessionid"]
     with (
         Posting() as provider,
         serve(provider, 1) as site,
@@ -42,7 +43,6 @@ def test_form_post_and_going_back(user):
     ):
         args = [OFFLINE[0], f"{OFFLINE[1]}, EXCLUDE localhost"]
         page = driver.chromium.launch(**launch_options() | {"args": args}).new_page()
-        session = site.browser(user).http.cookies["sessionid"]
         cookie = {"name": "sessionid", "value": session, "url": site.url, "sameSite": "Lax"}
         page.context.add_cookies([cookie])
         app = site.app(redirect_uris=[f"{client.url}/done"])
