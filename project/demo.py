@@ -38,7 +38,7 @@ def main(app: str = APP, seed: str = "") -> None:
         parser.exit(1, f"Port {port} cannot be used ({error}). Try: make demo PORT=8001\n")
     os.environ.setdefault("MCP_OAUTH_ISSUER", f"http://127.0.0.1:{port}")
     environment.load_env_file(environment.env_file())
-    os.environ.setdefault("MCP_OAUTH_REFRESH_REUSE", "forgiving")
+    os.environ.setdefault("MCP_OAUTH_REFRESH_REUSE", "same-address")
     os.environ.setdefault("DJANGO_SETTINGS_MODULE", "project.settings")
     os.environ.setdefault("LOG_LEVEL", "INFO")
     django.setup()

@@ -21,7 +21,7 @@ from mcp_oauth.http.params import Params
 from mcp_oauth.http.peer import address_of
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
-from mcp_oauth.tokens.authorization import Authorization
+from mcp_oauth.tokens.authorization import Authorization, require_hinted
 from mcp_oauth.tokens.grants import device_code
 
 
@@ -41,6 +41,9 @@ class ConsentView(UsersOwnView):
 
     def _respond(self, sealed: str, answer: service.Answer | None) -> Response:
         handle = Handle.open(sealed)
+        is_for_device = answer and handle.user_code
+        if is_for_device and (ended := device_code.answered_under(handle.user_code, self.user)):
+            return Response({"redirect_to": device.ended_url(ended)})
         params = Params(handle.params)
         asked = self._asked(handle, params)
         handle.claim(self.user, browser_of(self.request._request))
@@ -65,9 +68,8 @@ class ConsentView(UsersOwnView):
             redirects.check_device((asked := waiting).client)
         else:
             raise Refusal(Reason.UNKNOWN_USER_CODE)
-        if not page.is_the_sites(asked.resource) or bool(asked.resource.upstream) != bool(
-            handle.browser
-        ):
+        has_provider = bool(asked.resource.upstream)
+        if not page.is_the_sites(asked.resource) or has_provider != bool(handle.browser):
             raise Refusal(Reason.HANDLE_INVALID, "The settings have changed.")
         return asked
 
@@ -76,6 +78,7 @@ class ConsentView(UsersOwnView):
     ) -> Response:
         request, user = self.request, self.user
         wishes, auth_time = openid.Wishes.read(params), openid.auth_time_of(request, user)
+        require_hinted(wishes.hinted_subject, user)
         if wishes.need_new_login(auth_time, handle.made_at):
             raise Refusal(Reason.LOGIN_REQUIRED)
         if elsewhere := session.detour(request, user, asked.client, asked.resource.url):
@@ -101,6 +104,6 @@ class ConsentView(UsersOwnView):
         """Where our own page would have sent the browser."""
         if asked.device:
             device.refuse(self.request._request, asked, refusal, is_final=is_final)
-            return device.ended_url(refusal)
+            return device.ended_url(refusal.reason.code)
         responses.report(self.request._request, refusal)
         return pages.client_url(asked.redirect_uri, params.state(), **refusal.wire)

@@ -17,6 +17,7 @@ from django.utils import translation
 from mcp_oauth import conf
 from mcp_oauth.checks import rerouting
 from mcp_oauth.checks.messages import MayStopClients, StopsClients
+from mcp_oauth.checks.urlconf import view_at
 from mcp_oauth.clients import documents
 from mcp_oauth.conf.parsing import DAY
 from mcp_oauth.conf.paths import are_included, without_script_prefix
@@ -24,6 +25,8 @@ from mcp_oauth.host import hooks, tenancy
 from mcp_oauth.keys import public_keys
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.strings import uris
+
+_SECURITY = "django.middleware.security.SecurityMiddleware"
 
 
 def check(config: conf.Config) -> list[CheckMessage]:
@@ -44,6 +47,14 @@ def check_deployment(config: conf.Config) -> list[CheckMessage]:
                 id="mcp_oauth.W007",
             )
         )
+    if _login_cuts_off_popups(config):
+        found.append(
+            Warning(
+                "The login page cuts a popup off from the client that opened it.",
+                hint="Put mcp_oauth.views.allow_popup round the login view.",
+                id="mcp_oauth.W028",
+            )
+        )
     if config.egress_proxy:
         found.append(
             Warning(
@@ -53,6 +64,23 @@ def check_deployment(config: conf.Config) -> list[CheckMessage]:
             )
         )
     return found
+
+
+def _login_cuts_off_popups(config: conf.Config) -> bool:
+    policy = settings.SECURE_CROSS_ORIGIN_OPENER_POLICY
+    is_sent = policy not in (None, "unsafe-none") and _SECURITY in settings.MIDDLEWARE
+    if not (is_sent and _uses_login(config) and are_included()):
+        return False
+    try:
+        url = urlsplit(resolve_url(settings.LOGIN_URL))
+    except NoReverseMatch:
+        return False
+    view = None if url.netloc else view_at(url.path)
+    return view is not None and not hasattr(view, "mcp_oauth_allows_popup")
+
+
+def _uses_login(config: conf.Config) -> bool:
+    return not (config.consent_url or all(e.provider_is_the_login for e in config.resources))
 
 
 def _project(config: conf.Config) -> Iterator[CheckMessage]:
@@ -86,14 +114,13 @@ def _urls(config: conf.Config) -> Iterator[CheckMessage]:
             hint="Add mcp_oauth.urls.well_known to the root URLconf's urlpatterns.",
             id="mcp_oauth.W002",
         )
-    uses_login = not all(each.provider_is_the_login for each in config.resources)
     if config.consent_url and "mcp_oauth.api" not in sys.modules:  # The URLconf is loaded by now.
         yield MayStopClients(
             "The page at CONSENT_URL has no API to call.",
             hint='Add path("oauth/api/", include("mcp_oauth.api")) to the URLconf.',
             id="mcp_oauth.W027",
         )
-    if uses_login and not config.consent_url and not _login_page_exists():
+    if _uses_login(config) and not _login_page_exists():
         yield (MayStopClients if rerouting.middleware() else StopsClients)(
             f"LOGIN_URL ({settings.LOGIN_URL}) leads nowhere, so nobody can give consent.",
             hint="Point it at the site's login view. 'admin:login' will do for staff.",

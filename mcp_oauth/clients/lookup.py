@@ -5,7 +5,7 @@ from contextlib import suppress
 from django.db import IntegrityError
 
 from mcp_oauth.clients import documents, fetching
-from mcp_oauth.clients.registration import store_new
+from mcp_oauth.clients.registration import restore, store_new
 from mcp_oauth.conf import TrustedIssuer, get_config
 from mcp_oauth.models import AuditEvent, Client
 from mcp_oauth.models.orm import Param, PreparedSelect
@@ -44,6 +44,9 @@ def first_known(client_ids: list[str]) -> str:
 def visiting_client(client_id: str, address: str, user_id: object = None) -> Client:
     """For where a metadata document may be met for the first time."""
     client = _enabled(client_id)
+    if client is None and not documents.is_document_url(client_id):
+        restore(client_id, address)
+        client = _enabled(client_id)
     if client and not client.is_document:
         return client
     if not documents.is_document_url(client_id):

@@ -1,9 +1,12 @@
 """Dynamic client registration (RFC 7591)."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
-from mcp_oauth.clients import redirects
+from django.db import IntegrityError
+
+from mcp_oauth.clients import redirects, sealed_ids
 from mcp_oauth.clients.metadata import client_fields
 from mcp_oauth.conf import get_config
 from mcp_oauth.conf.types import DEVICE_CODE, JWT_BEARER
@@ -23,10 +26,11 @@ def register(raw: object, address: str) -> dict[str, Any]:
     if not config.dynamic_registration:
         raise Refusal(Reason.REGISTRATION_CLOSED)
     fields = _within_redirect_hosts(client_fields(raw, is_document=False))
-    Limit("registrations", config.registrations_per_hour, 3600).spend(address)
+    _count(address)
     _refuse_our_secrets(fields)
     client = Client(registration_source=Client.RegistrationSource.DCR, **fields)
     secret = client.generate_secret() if client.uses_secret else None
+    client.client_id = sealed_ids.id_for(client) or client.client_id
     store_new(client, "self_registered", address)
     described = {
         **client.metadata,
@@ -44,6 +48,18 @@ def register(raw: object, address: str) -> dict[str, Any]:
     if secret:
         response |= {"client_secret": secret, "client_secret_expires_at": 0}
     return response
+
+
+def restore(client_id: str, address: str) -> None:
+    """Store a reaped registration again, if this is the id of one."""
+    if get_config().dynamic_registration and (client := sealed_ids.reaped_client(client_id)):
+        _count(address)
+        with suppress(IntegrityError):  # Another worker was quicker.
+            store_new(client, "registration_restored", address)
+
+
+def _count(address: str) -> None:
+    Limit("registrations", get_config().registrations_per_hour, 3600).spend(address)
 
 
 def _within_redirect_hosts(fields: dict[str, Any]) -> dict[str, Any]:

@@ -23,6 +23,7 @@ from mcp_oauth.strings.secrecy import conceals
 HOUR = 3600
 DAY = 24 * HOUR
 ANY_REVERSE_DOMAIN = "*.*"
+_REUSE_POLICIES = ("strict", "forgiving", "same-address")
 _APP_SCHEMES = (
     *("antigravity", "chatgpt", "claude", "codex", "cursor", "goose", "jetbrains", "kiro"),
     *("lmstudio", "raycast", "trae", "vscode", "vscode-insiders", "vscodium", "warp", "windsurf"),
@@ -58,7 +59,7 @@ def read_config(read: Reader) -> Config:
         refresh_token_seconds=read.number("REFRESH_TOKEN_SECONDS", 30 * DAY),
         code_seconds=read.number("CODE_SECONDS", 300),
         family_seconds=read.limit("FAMILY_SECONDS", None),
-        refresh_reuse=read.choice("REFRESH_REUSE", "strict", ("strict", "forgiving")),
+        refresh_reuse=read.choice("REFRESH_REUSE", "strict", _REUSE_POLICIES),
         chosen_grace_seconds=grace_seconds if "REFRESH_GRACE_SECONDS" in read.raw else None,
         sliding_expiry=read.flag("SLIDING_EXPIRY", long_session),
         access_token_format=read.choice("ACCESS_TOKEN_FORMAT", "jwt", ("jwt", "opaque")),

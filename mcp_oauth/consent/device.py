@@ -5,12 +5,13 @@ from django.http import HttpRequest, HttpResponse
 from mcp_oauth.clients import redirects
 from mcp_oauth.conf import get_config
 from mcp_oauth.http import pages, responses
+from mcp_oauth.models import DeviceCode
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.tokens.authorization import Authorization
 from mcp_oauth.tokens.grants import device_code
 
-_APPROVED = "approved"
+_APPROVED = DeviceCode.Status.APPROVED.value
 
 
 def approved(request: HttpRequest) -> HttpResponse:
@@ -33,9 +34,8 @@ def refuse(request: HttpRequest, asked: Authorization, refusal: Refusal, *, is_f
     responses.report(request, refusal)
 
 
-def ended_url(refusal: Refusal | None = None) -> str:
+def ended_url(ended: str = _APPROVED) -> str:
     """The same pages, for the site's own to send the browser to."""
-    ended = refusal.reason.code if refusal else _APPROVED
     return redirects.with_params(get_config().endpoint("device"), {"outcome": ended})
 
 

@@ -2,10 +2,12 @@
 
 import re
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Self
 from urllib.parse import unquote_plus
 
+import jwt
 from django.contrib.auth.signals import user_logged_in
 from django.dispatch import receiver
 from django.http import HttpRequest, HttpResponse
@@ -14,9 +16,11 @@ from mcp_oauth.conf import get_config, problems
 from mcp_oauth.host import sessions
 from mcp_oauth.http import pages
 from mcp_oauth.http.params import Params, malformed
+from mcp_oauth.keys.public_keys import JWT_ERRORS
 from mcp_oauth.models.users import User
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.tokens.authorization import HINTED
 
 # In the session, since `last_login` moves when the user signs in on any other device.
 _AUTH_TIME = "mcp_oauth_auth_time"
@@ -36,6 +40,7 @@ class Wishes:
     prompt: frozenset[str] = frozenset()
     max_age: int | None = None
     nonce: str | None = None
+    hinted_subject: str | None = None
 
     @classmethod
     def read(cls, params: Params) -> Self:
@@ -50,7 +55,8 @@ class Wishes:
             raise malformed("prompt=none goes with no other value.")
         if max_age and not re.fullmatch(r"[0-9]{1,18}", max_age):
             raise malformed("max_age is not a number of seconds.")
-        return cls(prompt, int(max_age) if max_age else None, params.verbatim("nonce"))
+        hinted = _subject_of(hint) if (hint := params.get("id_token_hint")) else None
+        return cls(prompt, int(max_age) if max_age else None, params.verbatim("nonce"), hinted)
 
     def need_new_login(self, auth_time: int | None, asked_at: int | None = None) -> bool:
         if auth_time and asked_at and auth_time >= asked_at:
@@ -60,6 +66,15 @@ class Wishes:
         if self.max_age is None:
             return False
         return auth_time is None or time.time() - auth_time > self.max_age
+
+
+def _subject_of(hint: str) -> str:
+    """It can only narrow who may answer, so its signature and its age do not matter."""
+    with suppress(*JWT_ERRORS):
+        claims = jwt.decode(hint, options={"verify_signature": False})
+        if claims.get("iss") == get_config().issuer and isinstance(claims.get("sub"), str):
+            return str(claims["sub"])
+    raise malformed("id_token_hint is not an ID token of this site.")
 
 
 def is_silent(params: Params) -> bool:
@@ -81,7 +96,7 @@ def auth_time_of(request: HttpRequest, user: User | None) -> int | None:
 
 
 def id_claims(wishes: Wishes, auth_time: int | None) -> dict[str, Any]:
-    known = {"nonce": wishes.nonce, "auth_time": auth_time}
+    known = {"nonce": wishes.nonce, "auth_time": auth_time, HINTED: wishes.hinted_subject}
     return {name: value for name, value in known.items() if value is not None}
 
 

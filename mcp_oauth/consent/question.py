@@ -43,7 +43,7 @@ class Question:
         redirect = urlsplit(asked.redirect_uri)
         is_web = redirect.scheme in ("http", "https")
         app = f"{redirect.scheme}://{redirect.netloc}" if redirect.netloc else redirect.scheme
-        is_local = not is_web or uris.is_loopback(asked.redirect_uri)
+        is_local = bool(asked.device) or uris.is_on_device(asked.redirect_uri)
         # Any program can pose as a public client on a device, or at a redirect on this one.
         can_vouch = client.is_confidential or not asked.device
         vouched = client.vouched_name(asked.redirect_uri) if can_vouch else ""

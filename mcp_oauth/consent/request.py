@@ -15,7 +15,7 @@ from mcp_oauth.tokens.openid import may_have_id_tokens
 # All that is read of an authorization request, besides its redirect URI.
 PARAMETERS = (
     *("response_type", "client_id", "state", "scope", "resource"),
-    *("code_challenge", "code_challenge_method", "nonce", "prompt", "max_age"),
+    *("code_challenge", "code_challenge_method", "nonce", "prompt", "max_age", "id_token_hint"),
 )
 
 

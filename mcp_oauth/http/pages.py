@@ -8,8 +8,7 @@ from typing import Any
 from django.conf import settings
 from django.contrib.auth import logout
 from django.contrib.auth.views import redirect_to_login
-from django.core.exceptions import DisallowedRedirect
-from django.http import HttpRequest, HttpResponse, HttpResponseNotAllowed
+from django.http import HttpRequest, HttpResponse, HttpResponseNotAllowed, JsonResponse
 from django.template.loader import render_to_string
 from django.urls import get_script_prefix
 from django.views.decorators.cache import never_cache
@@ -18,16 +17,24 @@ from django.views.decorators.csrf import csrf_exempt, csrf_protect
 from mcp_oauth.clients import redirects
 from mcp_oauth.conf import get_config
 from mcp_oauth.host import tenancy
-from mcp_oauth.http import responses
+from mcp_oauth.http import long_urls, responses
 from mcp_oauth.http.params import check_form
-from mcp_oauth.http.peer import at_its_host, require_https, require_issuer
+from mcp_oauth.http.peer import at_its_host, host_of, require_https, require_issuer
 from mcp_oauth.http.policy import Page
 from mcp_oauth.models.users import User
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
-from mcp_oauth.strings.secrecy import conceals
+from mcp_oauth.strings import uris
+from mcp_oauth.strings.secrecy import conceals, quoted_url
 
 View = Callable[..., HttpResponse]
+
+_PARAMETER_AT_FAULT = {
+    Reason.REDIRECT_MISMATCH: "redirect_uri",
+    Reason.REDIRECT_HOST_NOT_ALLOWED: "redirect_uri",
+    Reason.UNKNOWN_RESOURCE: "resource",
+    Reason.DOCUMENT_NOT_ALLOWED: "client_id",
+}
 
 
 def allow_popup(view: Callable[..., Any]) -> Callable[..., Any]:
@@ -39,6 +46,7 @@ def allow_popup(view: Callable[..., Any]) -> Callable[..., Any]:
         response["Cross-Origin-Opener-Policy"] = "unsafe-none"
         return response
 
+    wrapped.mcp_oauth_allows_popup = True  # type: ignore[attr-defined]  # For the system checks.
     return wrapped
 
 
@@ -59,6 +67,8 @@ def page(view: View) -> View:
             with responses.outage_as_refusal():
                 tenancy.require_own_users()
                 response = checked(request, *args, **kwargs)
+            if response.status_code == 403 and not getattr(request, "csrf_processing_done", False):
+                responses.report(request, Refusal(Reason.CSRF_FAILED, _csrf_trouble(request)))
         except Refusal as refusal:
             response = _error_page(request, refusal)
         response["X-Frame-Options"] = "DENY"
@@ -102,12 +112,29 @@ def refuse_to_client(
     return back_to_client(redirect_uri, state, **refusal.wire)
 
 
+def _csrf_trouble(request: HttpRequest) -> str:
+    origin = request.headers.get("Origin")
+    if origin and origin != f"{request.scheme}://{host_of(request)}":
+        return f"The form came from {quoted_url(origin)} to {request.scheme}://{host_of(request)}"
+    return "The token does not fit." if request.META.get("CSRF_COOKIE") else "No cookie came."
+
+
+def _as_sent(request: HttpRequest, reason: Reason) -> str:
+    """The stored detail hides whatever could be a secret. Its sender has it in the address bar."""
+    sent = request.GET.get(_PARAMETER_AT_FAULT.get(reason, ""), "").strip()
+    return sent if uris.split(sent) else ""
+
+
 def _error_page(request: HttpRequest, refusal: Refusal) -> HttpResponse:
     responses.report(request, refusal)
     reason = refusal.reason
     # How a fetch failed would tell a stranger about this server's network.
     detail = "" if reason.status >= 500 else refusal.detail
     is_stale_client = reason in (Reason.UNKNOWN_CLIENT, Reason.REDIRECT_MISMATCH)
+    if is_stale_client and request.headers.get("Accept") == "application/json":
+        # mcp-remote asks so before it opens a browser, and registers again on this answer.
+        return JsonResponse(refusal.wire | {"error": "invalid_client"}, status=400)
+    detail = f"Got: {sent}" if (sent := _as_sent(request, reason)) and detail else detail
     context = {"reason": reason, "detail": detail, "is_stale_client": is_stale_client}
     if reason is Reason.DOCUMENT_UNAVAILABLE:  # Trying again seldom helps.
         context["remedy"] = reason.advice
@@ -135,11 +162,10 @@ def consenting_user_of(request: HttpRequest) -> User | None:
 
 
 def to_login(request: HttpRequest, then: str = "") -> HttpResponse:
-    try:
-        return redirect_to_login(then or request.get_full_path())
-    except DisallowedRedirect:
-        detail = "Its URL is longer than Django will carry through a login."
-        raise Refusal(Reason.REQUEST_TOO_LARGE, detail) from None
+    then = then or request.get_full_path()
+    if len(then) <= long_urls.LONGEST_NEXT:
+        return redirect_to_login(then)
+    return long_urls.to_login(request, then)
 
 
 def to_new_login(request: HttpRequest, then: str = "") -> HttpResponse:

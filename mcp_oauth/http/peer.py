@@ -20,18 +20,45 @@ from mcp_oauth.strings.secrecy import quoted_url
 T = TypeVar("T")
 
 _PROXY_HEADERS = ("HTTP_X_FORWARDED_PROTO", "HTTP_X_FORWARDED_FOR", "HTTP_FORWARDED")
+_SIGNS_OF_A_PROXY = (*_PROXY_HEADERS, "HTTP_X_REAL_IP", "HTTP_VIA")
+_Address = IPv4Address | IPv6Address
 
 
 def address_of(request: HttpRequest) -> str:
     """The nearest hop that is not one of our proxies. Hops before it wrote their own lines."""
-    proxies = get_config().trusted_proxies
+    return _subscriber(_nearest_stranger(request)[0])
+
+
+def own_address_of(request: HttpRequest) -> str:
+    """The same, or "" wherever it may be a proxy's, and so everybody's."""
+    address, earlier = _nearest_stranger(request)
+    meta, peer = request.META, _parse(request.META.get("REMOTE_ADDR") or "")
+    if address == peer:
+        tls_header = (settings.SECURE_PROXY_SSL_HEADER or ())[:1]
+        is_relayed = any(name in meta for name in (*_SIGNS_OF_A_PROXY, *tls_header))
+        # A server such as uvicorn may have taken the peer from that header already.
+        is_sure = not is_relayed or list(map(_parse, earlier)) == [peer]
+    else:
+        is_sure = not earlier and bool(meta.get("HTTP_X_FORWARDED_FOR"))
+    return _subscriber(address) if address and is_sure and not _is_trusted(address) else ""
+
+
+def _nearest_stranger(request: HttpRequest) -> tuple[_Address | None, list[str]]:
+    """With the hops that X-Forwarded-For has before it."""
     # A Unix socket has no address, and is as local as loopback.
     address = _parse(request.META.get("REMOTE_ADDR") or "127.0.0.1")
-    for hop in reversed(request.META.get("HTTP_X_FORWARDED_FOR", "").split(",")):
-        is_ours = address and any(address in network for network in proxies)
-        if not (is_ours and (forwarded := _parse(hop))):
-            break
+    hops = request.META.get("HTTP_X_FORWARDED_FOR", "").split(",")
+    while hops and _is_trusted(address) and (forwarded := _parse(hops[-1])):
         address = forwarded
+        hops.pop()
+    return address, hops
+
+
+def _is_trusted(address: _Address | None) -> bool:
+    return address is not None and any(address in each for each in get_config().trusted_proxies)
+
+
+def _subscriber(address: _Address | None) -> str:
     if isinstance(address, IPv6Address) and not address.is_loopback:
         return str(ip_network((address, 64), strict=False))  # One subscriber has a whole /64.
     return str(address or "unknown")
@@ -60,7 +87,7 @@ def at_its_host(view: Callable[..., T]) -> Callable[..., T]:
     return wrapped
 
 
-def _parse(text: str) -> IPv4Address | IPv6Address | None:
+def _parse(text: str) -> _Address | None:
     text = text.strip()
     if text.startswith("[") or text.count(":") == 1:  # Some proxies add the port.
         text = split_domain_port(text)[0].strip("[]")

@@ -2,6 +2,7 @@ import hashlib
 import secrets
 from datetime import timedelta
 from typing import Any
+from urllib.parse import urlsplit
 
 from django.conf import settings
 from django.contrib.auth.hashers import check_password, identify_hasher
@@ -21,7 +22,9 @@ from mcp_oauth.models.orm import PrimaryQuerySet
 from mcp_oauth.strings import uris
 from mcp_oauth.strings.secrecy import Secret
 
-_DIGEST_PREFIX = "digest:"
+DIGEST_PREFIX = "digest:"
+SEAL = "."  # In a registration's id, it shows that the id holds the registration.
+UNUSED_LIFETIME = timedelta(days=7)
 _AT_MOST_TEN_YEARS = MaxValueValidator(10 * 365 * 86400)
 
 
@@ -34,7 +37,7 @@ def is_password_hash(secret: str) -> bool:
 
 
 def _stored_form(secret: str) -> str:
-    return _DIGEST_PREFIX + hashlib.sha256(secret.encode()).hexdigest()
+    return DIGEST_PREFIX + hashlib.sha256(secret.encode()).hexdigest()
 
 
 def _place(uri: str) -> str:
@@ -54,7 +57,7 @@ class SecretField(ClientSecretField):
 
     def pre_save(self, model_instance: models.Model, add: bool) -> Any:
         secret = getattr(model_instance, self.attname)
-        if not secret or secret.startswith(_DIGEST_PREFIX):
+        if not secret or secret.startswith(DIGEST_PREFIX):
             return secret
         return super().pre_save(model_instance, add)  # type: ignore[no-untyped-call]
 
@@ -74,6 +77,7 @@ class Client(OwnFieldsOnly, AbstractApplication):
     class RefreshReuse(models.TextChoices):
         STRICT = "strict", _("Strict: a second use ends the connection")
         FORGIVING = "forgiving", _("Forgiving: races and lost answers are allowed for")
+        SAME_ADDRESS = "same-address", _("Same address: so is a stale window on the user's device")
 
     id = models.BigAutoField(primary_key=True)
     name = models.CharField(_("name"), max_length=255, blank=True)
@@ -218,6 +222,14 @@ class Client(OwnFieldsOnly, AbstractApplication):
         return self.verified_name or self.name
 
     @property
+    def looks(self) -> str:
+        """Apps on the user's device may register anew at each start, and are known by these."""
+        listed = self.redirect_uris.split()
+        if self.is_operator_made or self.is_document or not all(map(uris.is_loopback, listed)):
+            return self.client_id
+        return repr((self.name, sorted({urlsplit(uri).path for uri in listed})))
+
+    @property
     def whereabouts(self) -> str:
         """What tells namesakes apart: its document's host, or its redirect hosts. May be empty."""
         addresses = [self.client_id] if self.is_document else self.redirect_uris.split()
@@ -242,6 +254,10 @@ class Client(OwnFieldsOnly, AbstractApplication):
     def grace(self) -> timedelta:
         return self.grace_under(policy.refresh_reuse(self.refresh_reuse))
 
+    @property
+    def allows_for_windows(self) -> bool:
+        return policy.refresh_reuse(self.refresh_reuse) == self.RefreshReuse.SAME_ADDRESS
+
     def grace_under(self, reuse: str) -> timedelta:
         own = self.refresh_grace_seconds
         return timedelta(seconds=get_config().grace_seconds_under(reuse) if own is None else own)
@@ -263,6 +279,6 @@ class Client(OwnFieldsOnly, AbstractApplication):
         return secret
 
     def secret_matches(self, secret: str) -> bool:
-        if self.client_secret.startswith(_DIGEST_PREFIX):
+        if self.client_secret.startswith(DIGEST_PREFIX):
             return constant_time_compare(self.client_secret, _stored_form(secret))
         return bool(self.client_secret) and check_password(secret, self.client_secret)

@@ -25,6 +25,8 @@ _OTHER_CODES = {
     "ended_in_dot": _("django-oauth-toolkit ended the imported token."),
     "document_seen": _("A client's metadata document was read for the first time."),
     "self_registered": _("A client registered itself."),
+    "registration_restored": _("A client came back with a registration that had been reaped."),
+    "same_address": _("A stale refresh token was accepted from the latest refresh's address."),
     "workload_seen": _("A client was made for a trusted issuer's workloads."),
     "made_by_operator": _("An operator created a client."),
 }

@@ -99,6 +99,8 @@ class TokenFamily(models.Model):
     rotations = models.PositiveIntegerField(_("rotations"), default=0)
     # The generation that the last rotation made, until one of its tokens is first used.
     unused_generation = models.PositiveIntegerField(null=True, editable=False)
+    # Under "same-address", a keyed digest of where the last rotation came from.
+    rotated_from = models.CharField(max_length=43, null=True, editable=False)  # noqa: DJ001
     # Whether it was ended by a reuse that the forgiving policy would have answered.
     was_forgivable = models.BooleanField(default=False, db_default=False, editable=False)
     # What of the Permit has no column of its own.

@@ -17,7 +17,7 @@ def refresh_reuse(own: str | None) -> str:
 
 
 def is_forgiven(own_reuse: str | None) -> bool:
-    return refresh_reuse(own_reuse) == "forgiving"
+    return refresh_reuse(own_reuse) in ("forgiving", "same-address")
 
 
 def slides(own: bool | None) -> bool:

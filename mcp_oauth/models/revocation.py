@@ -14,6 +14,7 @@ from mcp_oauth.models.deletion import CascadeUnread
 from mcp_oauth.models.orm import PrimaryQuerySet
 
 ANY_ISSUER = "*"
+CLIENT_DELETED = "client_deleted"  # Such a row also keeps the registration from coming back.
 LONGEST_UNDER_WAY = timedelta(days=2)  # More than an assertion or a visit to a provider lasts.
 
 
@@ -22,7 +23,8 @@ class RevocationQuerySet(PrimaryQuerySet["Revocation"]):
         """Those that nothing can match any more. The rest stay, since an import may come late."""
         wait = LONGEST_UNDER_WAY + timedelta(seconds=get_config().code_seconds)
         spares_imports = Q(context__isnull=False) | ~Q(issuer="")
-        return self.filter(spares_imports, at__lte=timezone.now() - wait)
+        old = self.filter(spares_imports, at__lte=timezone.now() - wait)
+        return old.exclude(reason=CLIENT_DELETED)
 
 
 class Revocation(models.Model):

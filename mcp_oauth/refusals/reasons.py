@@ -172,7 +172,8 @@ class Reason(Enum):
     REDIRECT_MISMATCH = (
         "invalid_request",
         "The redirect URI is not one that the client registered.",
-        "If you made the client, add the URI on its page. Otherwise have the user remove the "
+        "If you made the client, add the URI on its page. The user's error page shows all of it. "
+        "Otherwise have the user remove the "
         "server in the client and add it again. For a client with a metadata document, only its "
         "maker can add a URI.",
     )
@@ -202,6 +203,12 @@ class Reason(Enum):
         "access_denied",
         "The user declined.",
         "Nothing is wrong. They can connect again.",
+    )
+    CSRF_FAILED = (
+        "access_denied",
+        "The form failed Django's CSRF check.",
+        "If it is rare, the page was stale. Otherwise check the CSRF cookie's path and domain, and "
+        "that any proxy passes Host and X-Forwarded-Proto on.",
     )
     HANDLE_INVALID = (
         "invalid_request",
@@ -268,12 +275,13 @@ class Reason(Enum):
     REFRESH_REPLAYED = (
         "invalid_grant",
         "A refresh token was used again, long after its first use.",
-        "It may have been stolen, or the client restored an old copy. " + _SIGN_IN_AGAIN,
+        "It may have been stolen. For a stale window on the user's device, set REFRESH_REUSE to "
+        '"same-address", and behind a proxy, TRUSTED_PROXIES. ' + _SIGN_IN_AGAIN,
     )
     REFRESH_RACED = (
         "invalid_grant",
         "A refresh token was used again within seconds: a likely client race.",
-        'Set REFRESH_REUSE to "forgiving", for the site or on this client\'s page. If it is so '
+        'Set REFRESH_REUSE to "same-address", for the site or on this client\'s page. If it is so '
         "already, raise REFRESH_GRACE_SECONDS.",
     )
     WRONG_CLIENT = (
@@ -401,7 +409,7 @@ class Reason(Enum):
     TOKEN_SUPERSEDED = (
         "invalid_token",
         "The access token was replaced by a refresh.",
-        'If the client runs several processes, set REFRESH_REUSE to "forgiving".',
+        'If the client runs several processes, set REFRESH_REUSE to "same-address".',
     )
     TOKEN_REVOKED = ("invalid_token", "The token was revoked.", _SIGN_IN_AGAIN)
     TOKEN_SUSPENDED = (

@@ -43,6 +43,12 @@ def is_loopback(uri: str) -> bool:
     return parts is not None and parts.scheme in PORTS and is_loopback_host(parts.hostname)
 
 
+def is_on_device(redirect_uri: str) -> bool:
+    """On loopback, or in an app's own scheme."""
+    parts = split(redirect_uri)
+    return parts is not None and (parts.scheme not in PORTS or is_loopback(redirect_uri))
+
+
 def is_secure(uri: str) -> bool:
     """True for https, and for http on loopback."""
     parts = split(uri)

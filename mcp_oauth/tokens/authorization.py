@@ -17,6 +17,8 @@ from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage import audit
 from mcp_oauth.tokens import endings, locks, passwords
 
+HINTED = "hinted_subject"  # Among `id_claims`, as far as a provider who is the login.
+
 
 @dataclass(frozen=True)
 class Authorization:
@@ -38,6 +40,12 @@ class Authorization:
         return replace(self, permit=replace(self.permit, **changes))
 
 
+def require_hinted(subject: str | None, user: User) -> None:
+    """OpenID Connect Core §3.1.2.2."""
+    if subject not in (None, str(user.pk)):
+        raise Refusal(Reason.LOGIN_REQUIRED, "id_token_hint names another user.")
+
+
 def mark_authorized(client: Client) -> None:
     """From here on the reaper leaves this client alone, unless it has just been quicker."""
     if client.authorized_at is None:
@@ -47,6 +55,8 @@ def mark_authorized(client: Client) -> None:
 
 
 def store_consent(code_digest: str, allowed: Authorization, user: User, tsid: UUID | None) -> None:
+    id_claims = dict(allowed.id_claims or {})
+    require_hinted(id_claims.pop(HINTED, None), user)
     code = AuthorizationCode(
         code=code_digest,
         application=allowed.client,
@@ -56,7 +66,7 @@ def store_consent(code_digest: str, allowed: Authorization, user: User, tsid: UU
         code_challenge_method="S256",
         expires=timezone.now() + timedelta(seconds=get_config().code_seconds),
         tsid=tsid,
-        claims=json.dumps(allowed.id_claims) if allowed.id_claims else "",
+        claims=json.dumps(id_claims) if id_claims else "",
         **allowed.permit.as_columns() | {"resource": [allowed.resource.url]},
     )
     given_at = allowed.permit.given_at

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
-from datetime import timedelta
+from datetime import datetime, timedelta
 from typing import Any
 
 from django.db import OperationalError, connections
@@ -28,10 +28,12 @@ from mcp_oauth.models import (
     atomic,
     database,
 )
+from mcp_oauth.models.client import SEAL, UNUSED_LIFETIME
 from mcp_oauth.models.revocation import LONGEST_UNDER_WAY
 from mcp_oauth.tokens.earlier_releases import REVOKED_WITHOUT_RECORD
 
-UNUSED_CLIENT_LIFETIME = timedelta(days=7)
+# Of unused registrations whose ids do not hold them, so many are kept for so long.
+MOST_UNSEALED, UNSEALED_LIFETIME = 10_000, timedelta(days=365)
 _ATTEMPTS = 4
 
 
@@ -52,10 +54,6 @@ def heaps() -> Iterator[Heap]:
     unclaimed = UpstreamSession.objects.filter(
         family=None, created__lte=now - timedelta(seconds=config.code_seconds + 60)
     )
-    never_authorized = Client.objects.filter(
-        authorized_at=None, created__lte=now - UNUSED_CLIENT_LIFETIME, disabled=False
-    ).exclude(registration_source=Client.RegistrationSource.MANUAL)
-
     yield Heap("codes", AuthorizationCode.objects.filter(expires__lte=now))
     yield Heap("device codes", DeviceCode.objects.filter(expires__lte=now))
     yield Heap("access tokens", expired.filter(kind__in=["", Token.Kind.ACCESS]))
@@ -64,13 +62,24 @@ def heaps() -> Iterator[Heap]:
     yield Heap("upstream sessions", UpstreamSession.objects.idle() | unclaimed)
     yield Heap("upstream sign-ins", UpstreamLogin.objects.filter(expires__lte=now))
     yield Heap("families", TokenFamily.objects.filter(dead).exclude(still_matters))
-    yield Heap("clients", never_authorized)
+    yield Heap("clients", _unused_clients(now))
     yield Heap("signing keys", rotation.finished())
     yield Heap("events", AuditEvent.objects.filter(created__lte=long_ago))
     yield Heap("tool calls", ToolCall.objects.filter(created__lte=long_ago))
     yield Heap("revocations", Revocation.objects.spent())
     yield Heap("assertions", SeenAssertion.objects.filter(seen_at__lte=now - LONGEST_UNDER_WAY))
     yield Heap("rate limit counters", Counter.objects.filter(expires__lte=now))
+
+
+def _unused_clients(now: datetime) -> QuerySet[Client]:
+    """A document is fetched again, and most registrations come back from their own ids."""
+    unused = Client.objects.filter(
+        authorized_at=None, created__lte=now - UNUSED_LIFETIME, disabled=False
+    ).exclude(registration_source=Client.RegistrationSource.MANUAL)
+    unsealed = Q(registration_source=Client.RegistrationSource.DCR) & ~Q(client_id__contains=SEAL)
+    newest = unused.filter(unsealed).order_by("-pk").values_list("pk", flat=True)
+    last_to_go = newest[MOST_UNSEALED:].first() or 0
+    return unused.exclude(unsealed & Q(pk__gt=last_to_go, created__gt=now - UNSEALED_LIFETIME))
 
 
 def _longest_grace() -> timedelta:

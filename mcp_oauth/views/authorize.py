@@ -9,17 +9,19 @@ from mcp_oauth.clients.lookup import for_the_record, visiting_client
 from mcp_oauth.conf import get_config
 from mcp_oauth.consent import openid, page
 from mcp_oauth.consent.request import PARAMETERS, by_redirect, resource_in
-from mcp_oauth.http import pages
+from mcp_oauth.http import long_urls, pages
 from mcp_oauth.http.params import Params
 from mcp_oauth.http.peer import address_of
 from mcp_oauth.models.users import User
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
-from mcp_oauth.tokens.authorization import Authorization
+from mcp_oauth.tokens.authorization import Authorization, require_hinted
 
 
 @pages.page
 def authorize(request: HttpRequest) -> HttpResponse:
+    if onwards := long_urls.resumed(request):
+        return onwards
     # A field of the site's form may well be called `scope` or `state`.
     is_sites_form = bool(get_config().consent_form) and "client_id" in request.GET
     params = Params.from_browser(request, query_only=is_sites_form)
@@ -74,6 +76,8 @@ def _page_or_code(
         # It names the redirect outright, so that a document that changes cannot move it.
         carried = [*params.pairs(*PARAMETERS), ("redirect_uri", asked.redirect_uri)]
         return page.to_the_sites(request, asked.resource, carried)
+    if user:
+        require_hinted(wishes.hinted_subject, user)
     if "none" in wishes.prompt:
         raise Refusal(Reason.CONSENT_REQUIRED if user and not is_stale else Reason.LOGIN_REQUIRED)
     if is_stale and user is None:

@@ -60,6 +60,9 @@ def device(request: HttpRequest) -> HttpResponse:
     if not (typed := params.get("user_code")):
         return pages.show(request, "device", {})
     asked = _waiting_under(request, typed, user)
+    is_repeat = asked is None and request.method == "POST"
+    if is_repeat and (ended := device_code.answered_under(typed, user)):
+        return outcome.ended_page(request, ended)
     if asked is None:
         responses.report(request, Refusal(Reason.UNKNOWN_USER_CODE).about(user_id=user and user.pk))
         return pages.show(request, "device", {"is_wrong": True}, status=400)

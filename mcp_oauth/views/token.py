@@ -15,7 +15,7 @@ from mcp_oauth.conf.types import DEVICE_CODE, JWT_BEARER
 from mcp_oauth.http.credentials import names_a_client
 from mcp_oauth.http.endpoint import client_of, endpoint
 from mcp_oauth.http.params import Params
-from mcp_oauth.http.peer import address_of
+from mcp_oauth.http.peer import address_of, own_address_of
 from mcp_oauth.issuers import assertions
 from mcp_oauth.models import Client
 from mcp_oauth.refusals.errors import Refusal
@@ -81,7 +81,7 @@ def _refresh(request: HttpRequest, params: Params) -> HttpResponse:
             found = None
         presented = params.require("refresh_token")
         issued = refresh_token.redeem_refresh_token(
-            client, presented, params.resource(), params.scopes(), found
+            client, presented, params.resource(), params.scopes(), found, own_address_of(request)
         )
         return JsonResponse(issued.as_response())
 

@@ -233,7 +233,7 @@ def test_23_registers_on_every_start(site, app, user, advance, tokens):
     advance(days=365)
     command("reap_tokens")
     assert Client.objects.get().client_id == app.client_id
-    assert "add it again" in unused.visit(user).text
+    assert site.accepts(unused.connect(user))
 
 
 def test_24_document_blocked(site, user, fetcher, advance):

@@ -111,7 +111,6 @@ def test_a_device(front, site, user, configure, allow):
         assert ok(site.call(ok(device.poll())))["user"] == user.username
     else:
         assert error(device.poll()) == (400, "access_denied")
-    assert "has been used" in front.answer()
 
 
 @pytest.mark.parametrize("wish", [{"prompt": "login"}, {"max_age": "60"}, {"max_age": "0"}])

@@ -16,7 +16,7 @@ from hypothesis.stateful import (
 
 from mcp_oauth.models import Counter, Token
 from mcp_oauth.tokens.lost_answers import MOST_UNUSED_ACCESS_TOKENS
-from tests.support.http import ok
+from tests.support.http import App, Site, ok
 from tests.support.records import command, kid_of
 from tests.survival import rounds
 
@@ -49,10 +49,13 @@ class Family:
     revoked: bool = False
     access: list = field(default_factory=list)
     spent: list = field(default_factory=list)
+    rotated_from: int | None = None
 
 
-@pytest.mark.parametrize(("grace", "reuse"), [(0, "strict"), (20, "strict"), (20, "forgiving")])
-def test_the_rules(site, app, user, advance, configure, token_format, grace, reuse):
+@pytest.mark.parametrize(
+    ("grace", "reuse"), [(0, "strict"), (20, "strict"), (20, "forgiving"), (20, "same-address")]
+)
+def test_the_rules(site, user, advance, configure, token_format, grace, reuse):
     configure(
         REFRESH_REUSE=reuse,
         ACCESS_TOKEN_SECONDS=ACCESS,
@@ -61,14 +64,16 @@ def test_the_rules(site, app, user, advance, configure, token_format, grace, reu
         SLIDING_EXPIRY=True,
         SIGNING_ALGORITHM="EdDSA",
     )
-    is_jwt = token_format == "jwt"
+    is_jwt, by_address = token_format == "jwt", reuse == "same-address"
+    app = site.app(redirect_uris=["http://127.0.0.1/callback"])
+    places = [App(Site(address=f"192.0.2.{each}"), app.client_id) for each in range(2)]
 
     class Machine(RuleBasedStateMachine):
         def __init__(self):
             super().__init__()
             self.history = transaction.atomic()
             self.history.__enter__()
-            self.now, self.access, self.refresh = 0, [], []
+            self.now, self.access, self.refresh, self.place = 0, [], [], 0
 
         def teardown(self):
             transaction.set_rollback(True)
@@ -108,7 +113,7 @@ def test_the_rules(site, app, user, advance, configure, token_format, grace, reu
         def refresh_or_replay(self, back):
             token = self.recent(self.refresh, back)
             Counter.objects.all().delete()  # Rate limits have tests of their own.
-            family, response = token.family, app.refresh(token.value)
+            family, response = token.family, places[self.place].refresh(token.value)
             in_grace = grace and token.used is not None and self.now - token.used <= grace
             if family.revoked or not (in_grace or self.is_live(token)):
                 assert response.status_code == 400
@@ -116,12 +121,17 @@ def test_the_rules(site, app, user, advance, configure, token_format, grace, reu
                 token.used, token.was_accepted = self.now, True
                 family.spent.append(token)
                 for old in family.access:  # Those of an answer that was given again, too.
-                    old.used, old.expires = self.now, min(old.expires, self.now + grace)
+                    old.used = self.now
+                    if not by_address:
+                        old.expires = min(old.expires, self.now + grace)
+                family.rotated_from = self.place
                 self.add_pair(family, ok(response))
-            elif in_grace or (
-                reuse == "forgiving" and not any(t.was_accepted for t in token.answers)
+            elif (
+                in_grace
+                or (is_own := by_address and family.rotated_from == self.place)
+                or (reuse != "strict" and self.lost_its_answer(token))
             ):
-                if not in_grace:
+                if not (in_grace or is_own):
                     unused = [each for each in token.answers if each in family.access]
                     for each in unused[: 1 - MOST_UNUSED_ACCESS_TOKENS]:
                         each.revoked = True
@@ -132,6 +142,22 @@ def test_the_rules(site, app, user, advance, configure, token_format, grace, reu
             else:
                 assert response.status_code == 400
                 family.revoked = True
+
+        def lost_its_answer(self, token):
+            return not any(each.was_accepted for each in token.answers)
+
+        @rule()
+        def move(self):
+            self.place = 1 - self.place
+
+        @rule(moves=st.booleans())
+        def wake_a_window(self, moves):
+            self.refresh_or_replay(0)
+            self.call_and_slide(0)
+            self.wait(21)
+            if moves:
+                self.move()
+            self.refresh_or_replay(1)
 
         @rule()
         def refresh_the_latest(self):

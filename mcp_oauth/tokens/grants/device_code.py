@@ -77,12 +77,27 @@ def waiting_under(user_code: str) -> Authorization | None:
     return Authorization(row.client, resource, row.permit, device=row.code_digest)
 
 
+def answered_under(user_code: str, user: User | None) -> str:
+    """Its status, for an answer that comes twice. Nobody else learns that it was approved."""
+    row = DeviceCode.objects.filter(user_code_digest__in=_user_code_digests(user_code)).first()
+    if row is None or not get_config().is_issued_here(row.resource):
+        return ""
+    is_known = row.status == Status.DENIED or _was_approved_by(user, row.code_digest)
+    return row.status if is_known else ""
+
+
+def _was_approved_by(user: User | None, device: str) -> bool:
+    return user is not None and AuthorizationCode.objects.filter(code=device, user=user).exists()
+
+
 def approve(asked: Authorization, user: User, tsid: UUID | None = None) -> None:
     mark_authorized(asked.client)
     expires = timezone.now() + timedelta(seconds=get_config().code_seconds)
     with atomic():
         this = _pending().filter(code_digest=asked.device)
         if not this.update(status=Status.APPROVED, expires=expires):
+            if tsid is None and _was_approved_by(user, asked.device):  # A double click.
+                return
             raise Refusal(Reason.UNKNOWN_USER_CODE)
         store_consent(asked.device, asked, user, tsid)
 

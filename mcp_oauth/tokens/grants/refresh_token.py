@@ -8,6 +8,7 @@ from django.db.models.functions import Greatest, Least
 from django.utils import timezone
 
 from mcp_oauth.conf import get_config
+from mcp_oauth.conf.reader import CENTURY
 from mcp_oauth.keys import signing
 from mcp_oauth.models import Client, Token, TokenFamily, atomic
 from mcp_oauth.models.orm import Param, PreparedSelect, PreparedUpdate, insert
@@ -17,11 +18,12 @@ from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage import audit
 from mcp_oauth.storage.encryption import digest
 from mcp_oauth.strings.secrecy import quoted_url
-from mcp_oauth.tokens import chain, locks, lost_answers, minting
+from mcp_oauth.tokens import chain, locks, lost_answers, minting, windows
 from mcp_oauth.tokens.eligibility import grantable_scopes
 from mcp_oauth.tokens.revocation import revoke_for_replay
 
 LIKELY_RACE = timedelta(seconds=60)
+_NEVER = timedelta(seconds=CENTURY)
 
 _NOW, _CUTOFF = Param("now", DateTimeField), Param("cutoff", DateTimeField)
 _FAMILY, _GENERATION = Param("family", UUIDField), Param("generation", BigIntegerField)
@@ -40,6 +42,7 @@ _spend = PreparedUpdate(
     lambda: TokenFamily.objects.unrevoked().filter(pk=_FAMILY, rotations=_GENERATION),
     rotations=F("rotations") + 1,
     unused_generation=Param("following", BigIntegerField),
+    rotated_from=Param("mark"),
     expires_at=Greatest("expires_at", Param("until", DateTimeField)),
 )
 # A used refresh token keeps its expiry, so that a replay is recognised until then.
@@ -63,8 +66,9 @@ def redeem_refresh_token(
     resource: str | None,
     requested: Sequence[str],
     found: Token | None = None,
+    address: str = "",
 ) -> minting.Issued:
-    """`found` is what `find` has just returned."""
+    """`found` is what `find` has just returned. `address` is never a proxy's."""
     # Whoever loses a race looks again, and then finds the token used or its family revoked.
     for attempt in range(2):
         token = found if found and attempt == 0 else find(presented)
@@ -72,12 +76,10 @@ def redeem_refresh_token(
             raise Refusal(Reason.UNKNOWN_REFRESH_TOKEN)
         if not get_config().is_issued_here(token.family.resource):
             raise Refusal(Reason.UNKNOWN_REFRESH_TOKEN, "It is another customer's.")
-        if token.application_id != client.pk:
-            raise Refusal(Reason.WRONG_CLIENT)
-        token.family.client = client
+        token.family.client = owner = _owner(token, client)
         token.family.user = token.user
         try:
-            if issued := _redeem(client, token, presented, resource, requested):
+            if issued := _redeem(owner, token, presented, resource, requested, address):
                 return issued
         except Refusal as refusal:
             refusal.about(family_id=token.family_id, user_id=token.user_id)
@@ -85,8 +87,21 @@ def redeem_refresh_token(
     raise Refusal(Reason.FAMILY_REVOKED).about(family_id=token.family_id if token else None)
 
 
+def _owner(token: Token, caller: Client) -> Client:
+    if token.application_id == caller.pk:
+        return caller
+    if token.application and windows.is_registered_anew(caller, token.application):
+        return token.application
+    raise Refusal(Reason.WRONG_CLIENT)
+
+
 def _redeem(
-    client: Client, token: Token, presented: str, resource: str | None, requested: Sequence[str]
+    client: Client,
+    token: Token,
+    presented: str,
+    resource: str | None,
+    requested: Sequence[str],
+    address: str,
 ) -> minting.Issued | None:
     family, now, grace = token.family, timezone.now(), client.grace
     if family.revoked_at:
@@ -97,13 +112,16 @@ def _redeem(
     if (token.is_expired() and not is_in_grace) or minting.access_expiry(family, now) <= now:
         raise Refusal(Reason.REFRESH_EXPIRED)
     is_late = bool(token.used_at) and not is_in_grace
-    if is_late and not (client.is_forgiven and lost_answers.answer_was_lost(token)):
+    is_own_window = is_late and windows.is_from_last_rotation(family, address)
+    if is_late and not (is_own_window or _lost_its_answer(client, token)):
         raise _replay(client, token)
     if resource and not family.is_named_by(resource):
         raise Refusal(Reason.WRONG_RESOURCE, quoted_url(resource))
     granted = grantable_scopes(family, client)
     narrowed = scopes.at_refresh(requested, granted, family)
     access = minting.access_token(family, narrowed, now, token.current_kid)  # type: ignore[attr-defined]
+    if is_own_window:
+        return _catch_up(token, presented, access, address)
     if is_late:
         return _answer_again(client, token, presented, access)
     if token.used_at:
@@ -111,7 +129,11 @@ def _redeem(
     if client.reusable_refresh_token and client.is_confidential:
         lost_answers.note_arrival(token.family_id, token.generation, client.is_forgiven)
         return _join_current_generation(token, presented, access)
-    return _rotate(token, presented, access, grace)
+    return _rotate(client, token, presented, access, address)
+
+
+def _lost_its_answer(client: Client, token: Token) -> bool:
+    return client.is_forgiven and lost_answers.answer_was_lost(token)
 
 
 def _replay(client: Client, token: Token) -> Refusal:
@@ -126,17 +148,21 @@ def _replay(client: Client, token: Token) -> Refusal:
 
 
 def _rotate(
-    token: Token, presented: str, access: minting.Minted, grace: timedelta
+    client: Client, token: Token, presented: str, access: minting.Minted, address: str
 ) -> minting.Issued | None:
     family, now = token.family, access.row.created
     refresh = minting.refresh_token(family, now, chain.successor(family, presented))
     access.row.generation = refresh.row.generation = following = token.generation + 1
     old = {"family": family.pk, "generation": token.generation}
+    until = max(access.expires, refresh.expires)
+    mark = next(iter(windows.marks_of(family, following, address)), None)
+    # Another window may be calling with the access token that this one replaces.
+    cutoff = now + (_NEVER if client.allows_for_windows else client.grace)
     with atomic():
         locks.before_adding_tokens(token.user_id)
-        if not _spend(**old, following=following, until=max(access.expires, refresh.expires)):
+        if not _spend(**old, following=following, until=until, mark=mark):
             return None
-        _retire(**old, now=now, cutoff=now + grace)
+        _retire(**old, now=now, cutoff=cutoff)
         insert(access.row, refresh.row)
         audit.record_for(family, audit.Kind.REFRESH, "rotated")
     return minting.Issued(access, refresh.value)
@@ -163,13 +189,33 @@ def _answer_again(
             return None
         # Asked again under the lock, which a first use or a rotation has to wait for.
         if lost_answers.answer_was_lost(token):
-            current = Token.objects.filter(family=token.family_id, kind=Token.Kind.REFRESH)
-            if not current.filter(used_at=None, expires__gt=access.row.created).exists():
-                raise Refusal(Reason.REFRESH_EXPIRED)
+            _require_current(token, access)
             lost_answers.replace_answers(token, max(client.grace, LIKELY_RACE))
             audit.record_repeatable(token.family, audit.Kind.REFRESH, "answer_lost")
             return _add_to_chain(token, presented, access)
     raise _replay(client, token)
+
+
+def _catch_up(
+    token: Token, presented: str, access: minting.Minted, address: str
+) -> minting.Issued | None:
+    families = TokenFamily.objects.filter(pk=token.family_id)
+    with atomic():
+        locks.before_adding_tokens(token.user_id)
+        if not families.lock(until=access.expires):
+            return None
+        # Asked again under the lock, since a rotation may have come from elsewhere.
+        if not windows.is_from_last_rotation(families.select_related("client").get(), address):
+            return None
+        _require_current(token, access)
+        audit.record_repeatable(token.family, audit.Kind.REFRESH, "same_address")
+        return _add_to_chain(token, presented, access)
+
+
+def _require_current(token: Token, access: minting.Minted) -> None:
+    current = Token.objects.filter(family=token.family_id, kind=Token.Kind.REFRESH, used_at=None)
+    if not current.filter(expires__gt=access.row.created).exists():
+        raise Refusal(Reason.REFRESH_EXPIRED)
 
 
 def _add_to_chain(token: Token, presented: str, access: minting.Minted) -> minting.Issued:

@@ -1,0 +1,75 @@
+"""A sign-in is abandoned, and its client comes back months later."""
+
+import secrets
+
+import pytest
+
+from mcp_oauth.conf.types import DEVICE_CODE
+from mcp_oauth.models import Client
+from mcp_oauth.tokens import reaping
+from tests.company.idp import Device, device_app
+from tests.support.http import CALLBACK, App, error
+from tests.support.records import command, database_dump
+
+
+@pytest.fixture
+def months_later(advance):
+    def months_later():
+        advance(days=200)
+        command("reap_tokens")
+
+    return months_later
+
+
+@pytest.mark.parametrize("method", ["none", "client_secret_basic", "client_secret_post"])
+def test_it_comes_back_from_its_id(site, user, months_later, method):
+    metadata = {"client_name": "Claude Code (my-server)", "token_endpoint_auth_method": method}
+    app = site.app(redirect_uris=["http://localhost:53682/callback"], **metadata)
+    months_later()
+    assert not Client.objects.exists()
+    code = app.code(user)
+    if app.secret:
+        assert error(app.exchange(code, client_secret="wrong")) == (401, "invalid_client")
+        assert app.secret not in database_dump()
+    assert site.accepts(app.exchange(code).json())
+    assert Client.objects.get().name == metadata["client_name"]
+
+
+def test_a_device_too(site, configure, months_later):
+    configure(DEVICE_FLOW=True)
+    app = device_app(site)
+    months_later()
+    Device(app)
+    assert DEVICE_CODE in Client.objects.get().grant_types
+
+
+@pytest.mark.parametrize("obstacle", ["altered", "removed", "closed", "too many"])
+def test_what_does_not_come_back(site, app, user, configure, months_later, obstacle):
+    if obstacle == "removed":
+        command("mcp_clients", "remove", app.client_id)
+    months_later()
+    configure(DYNAMIC_REGISTRATION=obstacle != "closed", REGISTRATIONS_PER_HOUR=1)
+    if obstacle == "too many":
+        site.app()
+    if obstacle == "altered":
+        app = App(site, app.client_id[:12] + app.client_id[13:])
+    assert app.visit(user).status_code in (400, 429)
+    assert not Client.objects.filter(client_id=app.client_id).exists()
+
+
+def test_those_that_do_not_fit_are_kept_within_bounds(site, user, months_later, monkeypatch):
+    monkeypatch.setattr(reaping, "MOST_UNSEALED", 2)
+    apps = [site.app(redirect_uris=[f"{CALLBACK}/{secrets.token_hex(200)}"]) for _ in range(3)]
+    months_later()
+    assert [each.visit(user).status_code for each in apps] == [400, 200, 200]
+    months_later()
+    assert not Client.objects.exists()
+
+
+def test_a_probe_for_json_is_told_to_register_again(site, app):
+    def probe(app, **params):
+        return site.http.get(app.authorize_url(**params), headers={"Accept": "application/json"})
+
+    assert error(probe(App(site, "gone"))) == (400, "invalid_client")
+    assert error(probe(app, redirect_uri=f"{CALLBACK}/moved")) == (400, "invalid_client")
+    assert probe(app).status_code == 302
