@@ -41,9 +41,10 @@ class ConsentView(UsersOwnView):
 
     def _respond(self, sealed: str, answer: service.Answer | None) -> Response:
         handle = Handle.open(sealed)
-        is_for_device = answer and handle.user_code
-        if is_for_device and (ended := device_code.answered_under(handle.user_code, self.user)):
-            return Response({"redirect_to": device.ended_url(ended)})
+        if answer and handle.user_code:
+            ended = device_code.answered_under(handle.user_code, self.user, answer.allow)
+            if ended:
+                return Response({"redirect_to": device.ended_url(ended)})
         params = Params(handle.params)
         asked = self._asked(handle, params)
         handle.claim(self.user, browser_of(self.request._request))

@@ -17,6 +17,7 @@ from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage.encryption import cipher
 from mcp_oauth.storage.throttle import Limit, Memo
+from mcp_oauth.strings import uris
 
 LIFETIME_SECONDS = 20 * 60
 _OPENED = Limit("opened handles", 1, LIFETIME_SECONDS)
@@ -55,10 +56,11 @@ class Handle:
         return handle
 
     def claim(self, user: User, browser: str) -> None:
-        """Before a provider, it is its first user's, unless the request comes from its browser.
+        """Before a provider, the request has to come from the handle's own browser.
 
         Someone who read it in a log could otherwise consent as themselves, and have that browser
-        add its owner's account at the provider.
+        add its owner's account at the provider. A page on another origin may send no cookies, so
+        there the most that can be done is to keep it for its first user.
         """
         if not self.browser:
             return
@@ -67,8 +69,9 @@ class Handle:
             if _OPENED.take(this):
                 _OPENED_BY.note(this, key)
         is_its_browser = constant_time_compare(browser, self.browser)
-        if not (is_its_browser or _OPENED_BY.noted(this, among=[key])):
-            raise Refusal(Reason.HANDLE_INVALID, "Another user has opened it.")
+        is_elsewhere = uris.origin(page_for("").partition("#")[0]) != uris.origin(self.issuer)
+        if not (is_its_browser or (is_elsewhere and _OPENED_BY.noted(this, among=[key]))):
+            raise Refusal(Reason.HANDLE_INVALID, "It came without the cookie of its browser.")
 
 
 def page_for(sealed: str) -> str:

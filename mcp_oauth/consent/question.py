@@ -47,7 +47,7 @@ class Question:
         # Any program can pose as a public client on a device, or at a redirect on this one.
         can_vouch = client.is_confidential or not asked.device
         vouched = client.vouched_name(asked.redirect_uri) if can_vouch else ""
-        is_sure = bool(vouched) and (client.is_confidential or not is_local)
+        is_sure = bool(vouched) and client.is_proved_by(asked.redirect_uri)
         return {
             "client": client,
             "client_name": vouched or client.name,

@@ -67,7 +67,10 @@ class Admission:
             if self.oversight:
                 self.oversight.require_tools(tools)
         except Refusal as refusal:
-            self.refusal = refusal
+            if refusal.reason is Reason.CALL_NOT_PERMITTED:  # The outer tool may carry on.
+                responses.report(self.request, refusal)
+            else:
+                self.refusal = refusal
             raise
 
     def refuse(self, refusal: Refusal) -> HttpResponse:
@@ -217,7 +220,7 @@ class Guard:
         if self.judges_body:
             admission.calls = read_calls(admission.request)
         elif self.reads_body:
-            admission.calls = read_calls_if_possible(admission.request)
+            admission.calls = read_calls_if_possible(admission.request, admission.resource)
         return self.policy.needed_for(admission.calls.tools)
 
     def _require_public(self, admission: Admission) -> None:

@@ -117,7 +117,7 @@ class Oversight:
             for call, ended in zip(self._calls, self.outcomes.at_the_end(), strict=True)
         ]
         with self._home.entered():
-            call_log.record(rows, self._request)
+            call_log.record(rows, self._request, address_of(self._request))
 
 
 def outcomes_of(request: HttpRequest) -> Outcomes | None:

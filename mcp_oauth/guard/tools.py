@@ -4,12 +4,12 @@ import base64
 import json
 import re
 from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from django.http import HttpRequest
 
+from mcp_oauth.conf import Resource
 from mcp_oauth.http.body import read_body
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
@@ -105,22 +105,21 @@ def read_calls(request: HttpRequest) -> Calls:
     return Calls(list(map(_message, parsed if is_batch else [parsed])), is_batch, by_headers)
 
 
-def read_calls_if_possible(request: HttpRequest) -> Calls:
-    """For the log alone. What a server might yet take for a call counts as one with no name."""
-    if request.method != "POST" or "multipart" in (request.content_type or ""):
-        return NO_CALLS  # An upload is left for the view to stream.
+def read_calls_if_possible(request: HttpRequest, resource: Resource) -> Calls:
+    """For the log alone, whatever the headers say. A body that hides its names is one call."""
+    is_upload = request.content_type == "multipart/form-data"
+    if is_upload and not resource.is_at(request.path.removesuffix("/")):
+        return NO_CALLS  # It is left for the view to stream.
+    nameless = Calls([Message(None, "")], False, Message(None))
     try:
-        return read_calls(request)
-    except Refusal:
-        is_form = request.content_type == "application/x-www-form-urlencoded"
-        is_plain_form = is_form and not _begins_like_json(request)
-        return NO_CALLS if is_plain_form else Calls([Message(None, "")], False, Message(None))
-
-
-def _begins_like_json(request: HttpRequest) -> bool:
-    with suppress(Refusal):
-        return read_body(request).lstrip().startswith((b"{", b"["))
-    return True
+        parsed = json.loads(read_body(request), object_pairs_hook=_Members)
+        is_batch = type(parsed) is list
+        objects = (each for each in (parsed if is_batch else [parsed]) if type(each) is _Members)
+        return Calls(list(map(_message, objects)), is_batch, Message(None))
+    except (Refusal, RecursionError):
+        return nameless
+    except ValueError:
+        return nameless if request.body and "json" in (request.content_type or "") else NO_CALLS
 
 
 def _message(parsed: object) -> Message:

@@ -210,6 +210,10 @@ class Client(OwnFieldsOnly, AbstractApplication):
         own = names.get(self.client_id) if self.is_document else None
         return str(own or names.get(redirect_uri, ""))
 
+    def is_proved_by(self, redirect_uri: str) -> bool:
+        """Any program can pose as a public client with a device code, or on the user's device."""
+        return self.is_confidential or bool(redirect_uri and not uris.is_on_device(redirect_uri))
+
     @property
     def verified_name(self) -> str:
         """For all of its connections. Anyone can list a known redirect URI beside their own."""

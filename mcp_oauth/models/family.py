@@ -163,17 +163,27 @@ class TokenFamily(models.Model):
 
     @property
     def verified_name(self) -> str:
-        """Only a redirect shows who got the tokens, unless the client has proved who it is."""
-        if self.client is None:
-            return ""
-        if self.grant != self.Grant.AUTHORIZATION_CODE:
-            return self.client.vouched_name() if self.client.is_confidential else ""
-        used = self.permit.redirect_uri
-        return self.client.vouched_name(used) if used else self.client.verified_name
+        """Only where the sign-in showed who got the tokens."""
+        redirect_uri = self._redirect_uri()
+        is_proved = self.client and self.client.is_proved_by(redirect_uri)
+        return self.client.vouched_name(redirect_uri) if self.client and is_proved else ""
 
     @property
     def shown_name(self) -> str:
-        return self.verified_name or (self.client.name if self.client else self.name)
+        if self.client is None:
+            return self.name
+        redirect_uri = self._redirect_uri()
+        vouched = self.client.vouched_name(redirect_uri) if redirect_uri else self.verified_name
+        return vouched or self.client.name
+
+    def _redirect_uri(self) -> str:
+        """Stored format 2 kept none. A registration's cannot have changed, and a document's can."""
+        if self.client is None or self.grant != self.Grant.AUTHORIZATION_CODE:
+            return ""
+        if used := self.permit.redirect_uri:
+            return used
+        is_settled = not self.client.is_document and self.client.verified_name
+        return self.client.redirect_uris.split()[0] if is_settled else ""
 
     @property
     def client_for_hooks(self) -> Client:

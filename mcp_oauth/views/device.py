@@ -61,7 +61,7 @@ def device(request: HttpRequest) -> HttpResponse:
         return pages.show(request, "device", {})
     asked = _waiting_under(request, typed, user)
     is_repeat = asked is None and request.method == "POST"
-    if is_repeat and (ended := device_code.answered_under(typed, user)):
+    if is_repeat and (ended := device_code.answered_under(typed, user, "deny" not in request.POST)):
         return outcome.ended_page(request, ended)
     if asked is None:
         responses.report(request, Refusal(Reason.UNKNOWN_USER_CODE).about(user_id=user and user.pk))

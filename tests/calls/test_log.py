@@ -1,5 +1,7 @@
 """CALL_LOG and `tool_called`. Each adapter's part is in the contract."""
 
+import json
+
 import pytest
 from django.core.handlers.wsgi import WSGIHandler
 from django.db import OperationalError, connection
@@ -12,7 +14,7 @@ from mcp_oauth.signals import tool_called
 from mcp_oauth.storage import call_log
 from mcp_oauth.storage.throttle import Limit
 from tests.calls.conftest import batch
-from tests.guard.adapters import call
+from tests.guard.adapters import call, headers_for
 from tests.support.http import ok
 from tests.support.records import command, database_dump, family_of
 
@@ -86,7 +88,18 @@ def test_the_log_alone_refuses_nothing_and_misses_nothing(server, site, tokens):
     server.answer = lambda: JsonResponse({})
     for body in ({"data": {"a": "form"}}, {"files": {"an": b"upload"}}):
         ok(site.call(tokens, "/mcp/plain", **body))
-    assert logged() == [("", "done", "")]
+    for kind in ("application/json, multipart/x", "text/plain; charset=latin-1"):
+        headers = headers_for(tokens["access_token"]) | {"Content-Type": kind}
+        ok(site.http.put("/mcp/plain", headers=headers, content=json.dumps(batch("a", "b"))))
+    assert [tool for tool, *_ in logged()] == ["", "a", "b", "a", "b"]
+
+
+def test_refused_rows_are_bounded(server, tokens, configure, monkeypatch):
+    configure(CAN_CALL=lambda: False)
+    monkeypatch.setattr(call_log, "REFUSED_ROWS", Limit("few", 25, 60))
+    for _again in range(3):
+        server.ask(batch(*"a" * 50), tokens)
+    assert len(logged()) == 2 * call_log.MOST_REFUSED_AT_ONCE
 
 
 def test_anonymous_rows_are_bounded(server, tokens, monkeypatch):

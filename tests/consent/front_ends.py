@@ -6,9 +6,9 @@ import re
 from django.utils import timezone
 from rest_framework_simplejwt.tokens import AccessToken
 
-from tests.support.http import ISSUER, given, query
+from tests.support.http import given, query
 
-CONSENT_URL = f"{ISSUER}/app/consent"
+CONSENT_URL = "https://front.test/consent"
 JWT = "rest_framework_simplejwt.authentication.JWTAuthentication"
 
 

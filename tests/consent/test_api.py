@@ -93,11 +93,13 @@ def test_a_handle_stores_nothing_is_whole_and_expires(theirs, app, advance):
 
 
 @pytest.mark.django_db(transaction=True)
-def test_before_a_provider_a_handle_is_its_first_users(theirs, site, app, use_provider):
+def test_whose_a_handle_is_before_a_provider(theirs, site, app, use_provider, configure):
     path, other = theirs.open(app.authorize_url()).path, TheSites(site, UserFactory())
     assert other.api("POST", path, **ALLOW).json()["error"] == "handle_invalid"
     cookies = "; ".join(f"{name}={value}" for name, value in theirs.browser.http.cookies.items())
     ok(other.api("POST", path, headers={"Cookie": cookies}, **ALLOW))  # They changed accounts.
+    configure(CONSENT_URL="/consent")  # Such a page always has the cookie to send.
+    assert theirs.api("POST", path, **ALLOW).json()["error"] == "handle_invalid"
 
 
 def test_strangers_cannot_keep_a_new_document_out(theirs, site, fetcher, monkeypatch):

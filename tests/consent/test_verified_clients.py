@@ -51,6 +51,8 @@ def test_a_document_keeps_its_warning_on_loopback(site, user, configure, fetcher
     page = app.visit(user, redirect_uri=redirect).text
     assert "The real one" in page
     assert ("any program on this device" in page) is (redirect == LOOPBACK)
+    app.connect(user, redirect_uri=redirect)
+    assert names() == [("The real one", redirect != LOOPBACK)]
 
 
 @pytest.mark.parametrize(

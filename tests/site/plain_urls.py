@@ -4,10 +4,11 @@ from django.contrib.auth.views import LoginView
 from django.urls import include, path, re_path
 
 from mcp_oauth.guard import protect
+from mcp_oauth.views import allow_popup
 from tests.site.urls import echo
 
 urlpatterns = [
     path("", include("mcp_oauth.urls")),
     re_path(r"^(?:mcp|other)/?$", protect(echo)),
-    path("accounts/login/", LoginView.as_view(), name="login"),
+    path("accounts/login/", allow_popup(LoginView.as_view(), name="login")),
 ]

@@ -77,13 +77,13 @@ def waiting_under(user_code: str) -> Authorization | None:
     return Authorization(row.client, resource, row.permit, device=row.code_digest)
 
 
-def answered_under(user_code: str, user: User | None) -> str:
-    """Its status, for an answer that comes twice. Nobody else learns that it was approved."""
+def answered_under(user_code: str, user: User | None, allow: bool) -> str:
+    """Its status, if this answer repeats the first. Nobody else learns that it was approved."""
     row = DeviceCode.objects.filter(user_code_digest__in=_user_code_digests(user_code)).first()
     if row is None or not get_config().is_issued_here(row.resource):
         return ""
-    is_known = row.status == Status.DENIED or _was_approved_by(user, row.code_digest)
-    return row.status if is_known else ""
+    is_same = _was_approved_by(user, row.code_digest) if allow else row.status == Status.DENIED
+    return row.status if is_same else ""
 
 
 def _was_approved_by(user: User | None, device: str) -> bool:
