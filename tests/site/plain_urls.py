@@ -10,5 +10,5 @@ from tests.site.urls import echo
 urlpatterns = [
     path("", include("mcp_oauth.urls")),
     re_path(r"^(?:mcp|other)/?$", protect(echo)),
-    path("accounts/login/", allow_popup(LoginView.as_view(), name="login")),
+    path("accounts/login/", allow_popup(LoginView.as_view()), name="login"),
 ]
