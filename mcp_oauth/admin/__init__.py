@@ -6,6 +6,7 @@ from django.apps import apps
 from django.contrib import admin
 
 from mcp_oauth import conf, models
+from mcp_oauth.admin.calls import CallAdmin
 from mcp_oauth.admin.clients import ClientAdmin
 from mcp_oauth.admin.events import EventAdmin
 from mcp_oauth.admin.families import FamilyAdmin
@@ -24,6 +25,7 @@ def register(site: admin.AdminSite) -> None:
         (models.Client, ClientAdmin),
         (models.SigningKey, KeyAdmin),
         (models.AuditEvent, EventAdmin),
+        (models.ToolCall, CallAdmin),
     ):
         if not site.is_registered(model):
             site.register(model, model_admin)

@@ -19,13 +19,15 @@ from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.template.response import TemplateResponse
 from django.urls import URLPattern, path, reverse
 from django.utils import timezone
+from django.utils.dateformat import format as format_date
 from django.utils.html import format_html
 from django.utils.module_loading import import_string
-from django.utils.text import capfirst
+from django.utils.text import Truncator, capfirst
 from django.utils.timesince import timesince
 from django.utils.translation import gettext as _
 
-from mcp_oauth.models import AuditEvent, Client
+from mcp_oauth.conf import get_config
+from mcp_oauth.models import AuditEvent, Client, TokenFamily, ToolCall
 from mcp_oauth.strings.secrecy import conceals
 
 THEME = next((name for name in ("unfold", "jazzmin") if apps.is_installed(name)), "stock")
@@ -176,17 +178,49 @@ def two_lines(first: object, second: object) -> str:
     return format_html(template, first, second)
 
 
+def time_lines(moment: datetime) -> str:
+    moment = timezone.localtime(moment) if timezone.is_aware(moment) else moment
+    return two_lines(format_date(moment, "H:i:s"), format_date(moment, "Y-m-d"))
+
+
+def verified(name: str) -> str:
+    """The badge is markup and never text alone, which any client could put in its name."""
+    template = '{} <span class="mcp-verified" role="img" aria-label="{}">{}</span>'
+    return format_html(template, name, _("Verified by this site"), _("Verified"))
+
+
+def client_name(client: Client) -> str:
+    return verified(name) if (name := client.verified_name) else client.name or _("(no name)")
+
+
+def app_name(family: TokenFamily) -> str:
+    """A family may be verified where its client is not, and the other way round."""
+    if name := family.verified_name:
+        return verified(name)
+    if family.client is None:
+        return _("API key “%s”") % family.name
+    return family.client.name or _("(no name)")
+
+
+def family_name(family: TokenFamily) -> str:
+    if not family.verified_name:
+        return str(family)
+    owner = f"{family.user.get_username()} · " if family.user else ""
+    return verified(owner + family.verified_name)
+
+
 def client_lines(client: Client) -> str:
-    return two_lines(client.name or _("(no name)"), client.whereabouts)
+    return two_lines(client_name(client), client.whereabouts)
 
 
 def with_whereabouts(client: Client) -> str:
-    return f"{client} ({client.whereabouts})" if client.whereabouts else str(client)
+    name = client_name(client) if client.verified_name else Truncator(client).chars(60)
+    return format_html("{} ({})", name, client.whereabouts) if client.whereabouts else name
 
 
-def clients_of(events: Iterable[AuditEvent]) -> dict[str, Client]:
-    """The clients that these events name, by their ids, in one query."""
-    clients = Client.objects.filter(client_id__in={event.client_id for event in events})
+def clients_of(rows: Iterable[AuditEvent | ToolCall]) -> dict[str, Client]:
+    """The clients that these rows name, by their ids, in one query."""
+    clients = Client.objects.filter(client_id__in={row.client_id for row in rows})
     return {client.client_id: client for client in clients}
 
 
@@ -212,7 +246,15 @@ def users_matching(term: str) -> Any:
 
 
 def clients_matching(term: str) -> Any:
-    return Client.objects.filter(Q(name__icontains=term) | Q(client_id__contains=term))
+    names = get_config().verified_clients
+    vouched = listing([url for url, name in names.items() if term.lower() in str(name).lower()])
+    return Client.objects.filter(Q(name__icontains=term) | Q(client_id__contains=term) | vouched)
+
+
+def listing(urls: list[str], prefix: str = "") -> Q:
+    """Clients that may be verified by these keys of VERIFIED_CLIENTS. Ask each whether it is."""
+    redirects = ((f"{prefix}redirect_uris__contains", url) for url in urls)
+    return Q((f"{prefix}client_id__in", urls), *redirects, _connector="OR")
 
 
 def as_family_id(term: str) -> UUID | None:

@@ -9,9 +9,10 @@ from django.db.models import Count, QuerySet
 from django.http import Http404, HttpRequest, HttpResponse
 from django.urls import URLPattern
 from django.utils.html import format_html, format_html_join
+from django.utils.http import urlencode
 from django.utils.translation import gettext_lazy as _
 
-from mcp_oauth.admin import base, policy, story
+from mcp_oauth.admin import base, policy, story, usage
 from mcp_oauth.admin.families import EFFECT, revoked_message
 from mcp_oauth.admin.forms import ClientForm
 from mcp_oauth.clients import operator
@@ -71,6 +72,12 @@ class ClientAdmin(base.ConsoleAdmin):
             client.connection_count = counts.get(client.pk, 0)
         return changelist
 
+    def get_search_results(self, request: HttpRequest, queryset: Any, search_term: str) -> Any:
+        found, has_duplicates = super().get_search_results(request, queryset, search_term)
+        if term := search_term.strip():
+            found |= queryset & base.clients_matching(term)  # By the operator's name too.
+        return found, has_duplicates
+
     def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
         return {"grant_types": ["authorization_code"]}
 
@@ -79,8 +86,9 @@ class ClientAdmin(base.ConsoleAdmin):
         is_read_only = obj is not None and not self.has_change_permission(request, obj)
         policy_fields = ("in_force",) if is_read_only else _POLICY
         hidden = ("version",) if obj and not is_read_only else ()
+        vouched = ("shown_as",) if obj and obj.verified_name else ()
         sets = [
-            (None, {"fields": (*_IDENTITY, "disabled", *hidden)}),
+            (None, {"fields": (*vouched, *_IDENTITY, "disabled", *hidden)}),
             (_("Policy"), {"fields": policy_fields, "description": policy_help}),
             (_("Limits"), {"fields": _LIMITS}),
         ]
@@ -91,8 +99,8 @@ class ClientAdmin(base.ConsoleAdmin):
 
     def get_readonly_fields(self, request: HttpRequest, obj: Client | None = None) -> Any:
         if obj and not obj.is_operator_made:
-            return (*_IDENTITY, "metadata", "jwks_uri")
-        fixed = ("client_id",) if obj else ()
+            return ("shown_as", *_IDENTITY, "metadata", "jwks_uri")
+        fixed = ("shown_as", "client_id") if obj else ()
         if getattr(request.user, "is_superuser", False):
             return fixed
         return (*fixed, "user", "can_introspect", "can_fetch_upstream_tokens")
@@ -115,6 +123,10 @@ class ClientAdmin(base.ConsoleAdmin):
     @admin.display(description=_("client"), ordering="name")
     def app(self, client: Client) -> str:
         return base.client_lines(client)
+
+    @admin.display(description=_("shown as"))
+    def shown_as(self, client: Client) -> str:
+        return base.client_name(client)
 
     @admin.display(description=_("registered by"), ordering="registration_source")
     def identifier(self, client: Client) -> str:
@@ -148,10 +160,14 @@ class ClientAdmin(base.ConsoleAdmin):
             buttons.append((self.url("client_rotate_secret", obj.pk), _("Rotate secret")))
         if self.has_revoke_permission(request):
             buttons.append((self.url("client_revoke", obj.pk), _("Revoke all connections")))
+        if usage.is_shown(request):
+            query = urlencode({"client_id": obj.client_id})
+            buttons.insert(1, (f"{self.url('toolcall_changelist')}?{query}", _("Tool calls")))
+        context = {"buttons": buttons, "title": obj.verified_name or str(obj)}
         if not request.user.has_perm("mcp_oauth.view_auditevent"):
-            return {"buttons": buttons}
+            return context
         events = story.of_client(obj)
-        return {"buttons": buttons, "panel": "admin/mcp_oauth/timeline.html", "events": events}
+        return {**context, "panel": "admin/mcp_oauth/timeline.html", "events": events}
 
     def changeform_view(
         self, request: HttpRequest, object_id: str | None = None, *a: Any, **kw: Any

@@ -5,9 +5,7 @@ from typing import Any
 from django.contrib import admin
 from django.db.models import Q
 from django.http import HttpRequest
-from django.utils.dateformat import format as format_date
 from django.utils.html import format_html
-from django.utils.timezone import is_aware, localtime
 from django.utils.translation import gettext_lazy as _
 
 from mcp_oauth.admin import base
@@ -41,14 +39,13 @@ class EventAdmin(base.ReadOnlyAdmin):
     @admin.display(description=_("client"))
     def app(self, event: AuditEvent) -> str:
         client = getattr(event, "known_client", None)
-        if client and client.name:
+        if client and client.shown_name:
             return base.client_lines(client)
         return base.two_lines("", event.client_id)
 
     @admin.display(description=_("time"))
     def when(self, event: AuditEvent) -> str:
-        moment = localtime(event.created) if is_aware(event.created) else event.created
-        return base.two_lines(format_date(moment, "H:i:s"), format_date(moment, "Y-m-d"))
+        return base.time_lines(event.created)
 
     @admin.display(description=_("kind"))
     def sort(self, event: AuditEvent) -> str:

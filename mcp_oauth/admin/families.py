@@ -15,13 +15,14 @@ from django.utils.html import format_html
 from django.utils.translation import gettext_lazy as _
 from django.utils.translation import ngettext
 
-from mcp_oauth.admin import base, story
+from mcp_oauth.admin import base, story, usage
 from mcp_oauth.admin.filters import ResourceFilter, StatusFilter
 from mcp_oauth.admin.forms import ApiKeyForm
 from mcp_oauth.conf import get_config
 from mcp_oauth.consent import session
 from mcp_oauth.http import responses
 from mcp_oauth.models import Ending, TokenFamily, UpstreamSession
+from mcp_oauth.models.call import calls_of
 from mcp_oauth.models.event import explain
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.strings import uris
@@ -30,6 +31,7 @@ from mcp_oauth.tokens import revocation
 CREATE_API_KEY = "mcp_oauth.create_api_key"
 EFFECT = _("The tokens stop working at once, and the user has to connect again.")
 _RECENT = 50
+_RECENT_CALLS = 10
 
 
 def revoked_message(count: int) -> str:
@@ -106,11 +108,11 @@ class FamilyAdmin(base.ReadOnlyAdmin):
     @admin.display(description=_("client"))
     def app(self, family: TokenFamily) -> str:
         if not (client := family.client):
-            return _("API key “%s”") % family.name
+            return base.app_name(family)
         place = client.whereabouts
         if family.grant == TokenFamily.Grant.IDENTITY_ASSERTION:
             place = _("vouched for by %s") % family.name
-        return base.two_lines(self.link("client", client.pk, client.name or _("(no name)")), place)
+        return base.two_lines(self.link("client", client.pk, base.app_name(family)), place)
 
     @admin.display(description=_("trusted issuer"))
     def issuer(self, family: TokenFamily) -> str:
@@ -166,7 +168,9 @@ class FamilyAdmin(base.ReadOnlyAdmin):
                 buttons.append((url, _("Revoke all of this client's connections")))
         sessions = UpstreamSession.objects.filter(family=obj).defer("encrypted_tokens")
         return {
+            "title": f"{self.who(obj)} · {name}" if (name := obj.verified_name) else str(obj),
             "buttons": buttons,
+            "calls": calls_of(obj.pk)[:_RECENT_CALLS] if usage.is_shown(request) else None,
             "panel": "admin/mcp_oauth/family_panel.html",
             "advice": explain(obj.revoked_reason)[1],
             "tokens": obj.tokens.order_by("-generation", "-pk")[:_RECENT],
@@ -190,7 +194,7 @@ class FamilyAdmin(base.ReadOnlyAdmin):
 
         count = live.count()
         question = ngettext("Revoke %d connection?", "Revoke %d connections?", count) % count
-        items = [str(each) for each in live[:_RECENT]]
+        items = [base.family_name(each) for each in live[:_RECENT]]
         return self.confirmed(request, question, str(EFFECT), act, items)
 
     def revoke(self, request: HttpRequest, family: TokenFamily) -> HttpResponse:

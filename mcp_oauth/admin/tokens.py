@@ -21,7 +21,7 @@ from mcp_oauth.tokens.revocation import revoke_token
 class TokenAdmin(base.ReadOnlyAdmin):
     list_display = ("__str__", "user", "app", "state", "expires", "last_use")
     list_filter = ("kind",)
-    list_select_related = ("user", "application", "family")
+    list_select_related = ("user", "application", "family__client")
     link_lookups = ("family",)
     search_fields = ("client_id",)
     search_help_text = _("A user, a client or a family's ID. For a token, use “Find a token”.")
@@ -54,7 +54,7 @@ class TokenAdmin(base.ReadOnlyAdmin):
     def app(self, token: Token) -> str | None:
         if not (client := token.application):
             return None
-        return base.client_lines(client)
+        return base.two_lines(base.app_name(token.family), client.whereabouts)
 
     @admin.display(description=_("last used"))
     def last_use(self, token: Token) -> str | None:
@@ -66,7 +66,7 @@ class TokenAdmin(base.ReadOnlyAdmin):
 
     @admin.display(description=_("family"))
     def connection(self, token: Token) -> str:
-        return self.link("tokenfamily", token.family_id, token.family)
+        return self.link("tokenfamily", token.family_id, base.family_name(token.family))
 
     def list_buttons(self, request: HttpRequest) -> Iterator[tuple[str, str]]:
         yield self.url("token_find"), str(_("Find a token"))

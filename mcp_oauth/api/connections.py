@@ -11,6 +11,7 @@ from mcp_oauth.api.base import UsersOwnView
 from mcp_oauth.api.serializers import ConnectionPageSerializer
 from mcp_oauth.connections import page_of
 from mcp_oauth.models import Ending
+from mcp_oauth.models.call import last_calls
 from mcp_oauth.tokens.selection import Selection
 
 PAGE_SIZE = 50
@@ -24,7 +25,9 @@ class ConnectionsView(UsersOwnView):
         except ValueError as error:
             return Response({"after": [str(error)]}, 400)
         url = page.next and replace_query_param(request.build_absolute_uri(), "after", page.next)
-        return Response(ConnectionPageSerializer({"results": page, "next": url}).data)
+        calls = last_calls(each.id for each in page)
+        results = [{**vars(each), "last_call": calls.get(each.id)} for each in page]
+        return Response(ConnectionPageSerializer({"results": results, "next": url}).data)
 
 
 class ConnectionView(UsersOwnView):

@@ -79,6 +79,12 @@ class RefusalSerializer(_Serializer):
     redirect_to = s.CharField(required=False)
 
 
+class LastCallSerializer(_Serializer):
+    tool = s.CharField(help_text=_FROM_CLIENT)
+    created = s.DateTimeField()
+    outcome = s.CharField(help_text="`done`, `error`, `failed`, `refused` or `unknown`.")
+
+
 class ConnectionSerializer(_Serializer):
     id = s.UUIDField()
     client_id = s.CharField(help_text=_FROM_CLIENT)
@@ -91,7 +97,8 @@ class ConnectionSerializer(_Serializer):
     created = s.DateTimeField()
     last_used_at = s.DateTimeField(allow_null=True)
     expires_at = s.DateTimeField(allow_null=True)
-    untrusted = _untrusted("client_id", "client_name")
+    last_call = LastCallSerializer(allow_null=True, help_text="Always null without CALL_LOG.")
+    untrusted = _untrusted("client_id", "client_name", "last_call")
 
     def get_fields(self) -> dict[str, Any]:
         return {**super().get_fields(), "context": s.DictField()}  # A serializer has a `context`.

@@ -89,6 +89,7 @@ class Migration(OnlineMigration):
                 "indexes": [
                     models.Index(fields=["family", "created"], name="mcp_call_family"),
                     models.Index(fields=["user", "created"], name="mcp_call_user"),
+                    models.Index(fields=["client_id", "created"], name="mcp_call_client"),
                     models.Index(fields=["outcome", "created"], name="mcp_call_outcome"),
                     models.Index(fields=["tool", "created"], name="mcp_call_tool"),
                 ],

@@ -11,7 +11,8 @@ from django.utils import timezone
 
 from mcp_oauth.conf import get_config
 from mcp_oauth.http import pages
-from mcp_oauth.models import Ending, TokenFamily
+from mcp_oauth.models import Ending, TokenFamily, ToolCall
+from mcp_oauth.models.call import last_calls
 from mcp_oauth.permissions import scopes
 from mcp_oauth.tokens.revocation import revoke_families
 from mcp_oauth.tokens.selection import Selection
@@ -33,16 +34,17 @@ def connections(request: HttpRequest) -> HttpResponse:
         return HttpResponseRedirect(request.path + ("?disconnected" if ended else ""))
     families = own.select_related("client").order_by("-created")
     page = Paginator(families, 50).get_page(request.GET.get("page"))
+    calls = last_calls(family.pk for family in page)
     context = {
         "page": page,
-        "connections": [_describe(family) for family in page],
+        "connections": [_describe(family, calls.get(family.pk)) for family in page],
         "account": user.get_username(),
         "disconnected": "disconnected" in request.GET,
     }
     return pages.show(request, "connections", context)
 
 
-def _describe(family: TokenFamily) -> dict[str, object]:
+def _describe(family: TokenFamily, last_call: ToolCall | None) -> dict[str, object]:
     client, last_use = family.client, family.last_used_at
     return {
         "family": family,
@@ -51,5 +53,6 @@ def _describe(family: TokenFamily) -> dict[str, object]:
         "document_host": client and client.is_document and urlsplit(client.client_id).hostname,
         "whereabouts": client and client.whereabouts,
         "is_in_use": bool(last_use and timezone.now() - last_use < timedelta(minutes=2)),
+        "last_call": last_call,
         "scopes": [scopes.in_words(name) for name in family.scopes],
     }

@@ -3,10 +3,12 @@
 import json
 import subprocess
 import sys
+from datetime import timedelta
 
 import pytest
 from jsonschema import Draft4Validator
 
+from mcp_oauth.models import TokenFamily, ToolCall
 from tests.consent.front_ends import CONSENT_URL, JWT, TheSites
 from tests.support.http import ISSUER, ok, query
 from tests.support.servers import ROOT, clean_environment, live_site
@@ -30,6 +32,8 @@ OPINIONATED = PLAIN | {
 }
 CONSENT, CONNECTIONS = "/oauth/api/consent/{handle}", "/oauth/api/connections"
 CONNECTION = CONNECTIONS + "/{id}"
+
+pytestmark = pytest.mark.tooling  # Each schema takes a process of its own.
 
 
 @pytest.fixture(scope="module", params=[PLAIN, OPINIONATED], ids=["plain", "opinionated"])
@@ -131,7 +135,13 @@ def test_real_responses_conform(schema, theirs, app, user, configure):
     chosen = {"allow": True, "form": {"organisation": user.groups.get().pk}}
     allowed = theirs.api("POST", theirs.path, json=chosen)
     ok(app.exchange(query(ok(allowed)["redirect_to"])["code"]))
+    unlogged = theirs.api("GET", "connections")
+    configure(CALL_LOG=True)
+    ToolCall.objects.create(
+        family=TokenFamily.objects.get(), tool="read", outcome="done", duration=timedelta()
+    )
     listed = theirs.api("GET", "connections")
+    assert listed.json()["results"][0]["last_call"]
     own = f"connections/{listed.json()['results'][0]['id']}"
     nobody = {"headers": {"Authorization": ""}}
     for route, status, response in (
@@ -142,6 +152,7 @@ def test_real_responses_conform(schema, theirs, app, user, configure):
         (("post", CONSENT), 400, theirs.api("POST", theirs.path, json={"allow": True})),
         (("post", CONSENT), 404, theirs.api("POST", "consent/broken", json=chosen)),
         (("get", CONNECTIONS), 200, listed),
+        (("get", CONNECTIONS), 200, unlogged),
         (("get", CONNECTIONS), 400, theirs.api("GET", "connections?after=broken")),
         (("get", CONNECTIONS), 401, theirs.api("GET", "connections", **nobody)),
         (("delete", CONNECTION), 204, theirs.api("DELETE", own)),

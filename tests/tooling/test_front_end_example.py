@@ -138,6 +138,8 @@ def test_mistakes_are_put_right_and_the_connection_is_ended(demo, page, app):
 
     page.goto(demo.url)
     row = page.get_by_role("listitem").filter(has_text="Weekly report")
+    expect(row).to_contain_text("Last call: whoami")
+    picture(page, "front-end-last-call")
     press(row, "Disconnect")
     expect(row).to_have_count(0)
     assert demo.call(tokens, "/mcp", json=WHOAMI).status_code == 401

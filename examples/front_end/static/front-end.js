@@ -89,7 +89,9 @@ async function ask() {
     ...question,
     client_name: question.client_name || "an app with no name",
     destination: question.user_code ? "The device that shows the code" : question.redirect_host,
-    anyone_could_claim: question.self_declared && question.loopback_only && !question.user_code,
+    unverified: question.self_declared && !question.verified,
+    anyone_could_claim:
+      question.self_declared && (question.verified || (question.loopback_only && !question.user_code)),
   };
   for (const each of all("[data-text]")) each.textContent = shown[each.dataset.text];
   for (const each of all("[data-if]")) each.hidden = !shown[each.dataset.if];
@@ -161,7 +163,7 @@ async function list(next) {
   show("connections");
 }
 
-function connection({ id, client_name, resource, scopes, context, created }) {
+function connection({ id, client_name, verified, resource, scopes, context, created, last_call }) {
   const end = action(async () => {
     const result = await call("DELETE", `/oauth/api/connections/${id}`);
     return result.ok || result.status === 404 ? list() : refused(result);
@@ -169,7 +171,14 @@ function connection({ id, client_name, resource, scopes, context, created }) {
   const name = element("bdi", {}, client_name || "An app with no name");
   const since = `since ${new Date(created).toLocaleDateString()}`;
   const notes = [context.purpose ?? "", resource, `${scopes.join(", ")} · ${since}`];
-  const words = element("div", {}, name, ...notes.map((n) => element("small", {}, n)));
+  if (last_call) {
+    const { tool, outcome, created } = last_call;
+    const when = new Date(created).toLocaleString();
+    notes.push(element("span", {}, "Last call: ", element("code", {}, tool), ` · ${outcome} · ${when}`));
+  }
+  // An element with a ground of its own, since any app can write "Verified" in its name.
+  const badge = verified ? element("span", { className: "badge" }, "Verified") : "";
+  const words = element("div", {}, name, " ", badge, ...notes.map((n) => element("small", {}, n)));
   return element("li", {}, words, element("button", { type: "button", onclick: end }, "Disconnect"));
 }
 
