@@ -11,7 +11,7 @@ from mcp_oauth.checks import rerouting
 from mcp_oauth.checks.urlconf import view_at
 from mcp_oauth.conf import get_config
 from mcp_oauth.conf.paths import is_ours
-from mcp_oauth.doctor import Finding, Stop, login
+from mcp_oauth.doctor import Finding, Stop, backend, login
 from mcp_oauth.doctor.sending import require_secure, send
 from mcp_oauth.guard.finding import guards_of
 from mcp_oauth.http.responses import DOCTORS_PROBE
@@ -19,7 +19,7 @@ from mcp_oauth.keys import signing
 from mcp_oauth.strings import uris
 
 _PING = {"jsonrpc": "2.0", "id": 1, "method": "ping"}
-_NEVER_PUBLIC = {**_PING, "method": "prompts/list"}
+_NEVER_PUBLIC = {**_PING, "method": "prompts/get"}
 _ROUTES = (
     "Include mcp_oauth.urls in the root URLconf, above any catch-all, and have any proxy pass "
     "/.well-known/ and /oauth/ on to Django."
@@ -87,6 +87,9 @@ class Walk:
             yield from self._login(server, keys)
         except Stop as stop:
             yield stop.finding
+        resource = get_config().resource_named(self.url)
+        if resource and resource.backend:
+            yield backend.examine(resource)
 
     def _challenge(self) -> str:
         step = "Challenge"

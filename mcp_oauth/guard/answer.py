@@ -1,6 +1,7 @@
 """What happens after a guarded view, whether it returns a response or sends ASGI messages."""
 
 from mcp_oauth.conf import get_config
+from mcp_oauth.guard import interfaces
 from mcp_oauth.guard.core import Admission
 from mcp_oauth.guard.events import are_events
 from mcp_oauth.guard.listing import ListEditor, Tool
@@ -33,20 +34,25 @@ class Answer:
     @property
     def asks_site(self) -> bool:
         """Then `edit` may use the database, and async code has to call it in a thread."""
-        return self.is_edited and self.admission.guard.hide_tools and bool(get_config().can_call)
+        asks_hook = self.admission.guard.hide_tools and bool(get_config().can_call)
+        return self.is_edited and (asks_hook or _is_public_list(self.admission))
 
     @property
     def is_edited(self) -> bool:
         return self._editor is not None
 
     @property
+    def _is_changed(self) -> bool:
+        return self._editor is not None and not self._editor.only_looks
+
+    @property
     def headers(self) -> dict[str, str]:
-        private = {"Cache-Control": "private, no-store"} if self.is_edited else {}
+        private = {"Cache-Control": "private, no-store"} if self._is_changed else {}
         return self.admission.headers | private
 
     @property
     def stale_headers(self) -> tuple[str, ...]:
-        return ("content-length", "etag") if self.is_edited else ()
+        return ("content-length", "etag") if self._is_changed else ()
 
     def begin(self, content_type: str) -> None:
         """Raises what went wrong in the view, even if the view caught it."""
@@ -75,13 +81,17 @@ class Answer:
 
 def _editor_for(admission: Admission) -> ListEditor | None:
     guard, with_schemes = admission.guard, admission.challenges_in_results
-    if not (admission.calls.lists_tools and (guard.hide_tools or with_schemes)):
+    changes, is_public = guard.hide_tools or with_schemes, _is_public_list(admission)
+    if not (admission.calls.lists_tools and (changes or is_public)):
         return None
 
     def edit(tool: Tool) -> Tool | None:
         name = str(tool.get("name"))
         if guard.hide_tools and not _may_list(admission, name):
             return None
+        if is_public:
+            with admission.home.entered():
+                interfaces.note(tool, admission.resource, guard.policy)
         if not with_schemes:
             return tool
         # Also under _meta, since libraries drop a tool's members that they do not know.
@@ -89,7 +99,12 @@ def _editor_for(admission: Admission) -> ListEditor | None:
         meta = tool["_meta"] if isinstance(tool.get("_meta"), dict) else {}
         return {**tool, **schemes, "_meta": meta | schemes}
 
-    return ListEditor(admission.calls.list_ids, edit)
+    return ListEditor(admission.calls.list_ids, edit, only_looks=not changes)
+
+
+def _is_public_list(admission: Admission) -> bool:
+    """Not in a batch, where a tool's result could pass for the list."""
+    return admission.access is None and admission.calls.lists_tools and not admission.calls.is_batch
 
 
 def _may_list(admission: Admission, tool: str) -> bool:

@@ -11,7 +11,7 @@ from django.http import HttpRequest, HttpResponse
 from django.utils import timezone
 
 from mcp_oauth.conf import Resource, get_config
-from mcp_oauth.guard import audience, challenge, site_tokens
+from mcp_oauth.guard import audience, challenge, public, site_tokens
 from mcp_oauth.guard.acceptance import accept, identify
 from mcp_oauth.guard.foresight import Foresight
 from mcp_oauth.guard.oversight import Oversight, judges_calls, outcomes_of
@@ -144,8 +144,9 @@ class Guard:
                     admission = earlier
                 elif self.policy.public_tools is None or "HTTP_AUTHORIZATION" in request.META:
                     self._require_token(admission, earlier)
-                else:
-                    self._require_public(admission)
+                elif stand_in := self._require_public(admission):
+                    responses.add_headers(stand_in, headers)
+                    return stand_in
                 foresight.require_caller_was_seen(request)
                 if admission.oversight:
                     admission.oversight.judge()
@@ -223,19 +224,23 @@ class Guard:
             admission.calls = read_calls_if_possible(admission.request, admission.resource)
         return self.policy.needed_for(admission.calls.tools)
 
-    def _require_public(self, admission: Admission) -> None:
-        if self._is_mcp(admission.request, admission.resource):
+    def _require_public(self, admission: Admission) -> HttpResponse | None:
+        """None if the server is to answer."""
+        request, resource = admission.request, admission.resource
+        is_endpoint = self._is_endpoint(request, resource)
+        if is_endpoint and request.method == "POST":
             with suppress(Refusal):  # What cannot be read is not public.
-                admission.calls = read_calls(admission.request)
+                admission.calls = read_calls(request)
         _oversee(admission, None)
-        if not self.policy.is_public(admission.calls):
-            needed = self.policy.needed_for(admission.calls.tools)
-            raise self.sign_in_for(admission.resource, needed)
+        if public.is_served(request, resource, self.policy, admission.calls):
+            return None
+        if is_endpoint and (stand_in := public.stand_in(request, admission.calls)):
+            return stand_in
+        raise self.sign_in_for(resource, self.policy.needed_for(admission.calls.tools))
 
-    def _is_mcp(self, request: HttpRequest, resource: Resource) -> bool:
+    def _is_endpoint(self, request: HttpRequest, resource: Resource) -> bool:
         """An ASGI app's other routes would take no notice of a harmless message in its body."""
-        is_endpoint = not self.is_beside_django or resource.is_at(request.path.removesuffix("/"))
-        return request.method == "POST" and is_endpoint
+        return not self.is_beside_django or resource.is_at(request.path.removesuffix("/"))
 
 
 def _oversee(admission: Admission, token: TokenRecord | Access | None) -> None:

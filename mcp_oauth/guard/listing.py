@@ -15,10 +15,17 @@ Tool = dict[str, Any]
 class ListEditor:
     """Edits the answers with these ids, or with None, any that is a list of tools.
 
-    `edit` returns a tool's new description, or None to hide it.
+    `edit` returns a tool's new description, or None to hide it. With `only_looks`, it sees each
+    tool, and the answer passes as it came.
     """
 
-    def __init__(self, ids: Iterable[object] | None, edit: Callable[[Tool], Tool | None]) -> None:
+    def __init__(
+        self,
+        ids: Iterable[object] | None,
+        edit: Callable[[Tool], Tool | None],
+        only_looks: bool = False,
+    ) -> None:
+        self.only_looks = only_looks
         self._ids = None if ids is None else set(ids)
         self._edit = edit
         self.is_events = False
@@ -48,7 +55,7 @@ class ListEditor:
         return b"\n".join([*others, b"data: " + data]) if data else event
 
     def _json(self, text: bytes) -> bytes | None:
-        """None if it holds no list of tools."""
+        """None if it is to pass as it is."""
         try:
             parsed = json.loads(text)
         except (ValueError, RecursionError):
@@ -63,4 +70,4 @@ class ListEditor:
         for result in lists:
             tools = (self._edit(tool) for tool in result["tools"] if isinstance(tool, dict))
             result.update(tools=list(filter(None, tools)), cacheScope="private")
-        return json.dumps(parsed).encode() if lists else None
+        return json.dumps(parsed).encode() if lists and not self.only_looks else None

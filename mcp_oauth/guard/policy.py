@@ -6,15 +6,10 @@ from typing import Any
 from django.core.exceptions import ImproperlyConfigured
 
 from mcp_oauth.conf import Resource
-from mcp_oauth.guard.tools import Calls
 from mcp_oauth.permissions.scopes import names
 from mcp_oauth.tokens.access import Access
 
 OTHER_TOOLS = "*"
-_PUBLIC_METHODS = (
-    *("initialize", "notifications/initialized", "server/discover", "ping"),
-    *("tools/list", "tools/call"),
-)
 
 
 class Policy:
@@ -37,11 +32,6 @@ class Policy:
     def needed_for(self, tools: Sequence[str]) -> list[str]:
         more = (scope for tool in set(tools) for scope in self._own_scopes(tool))
         return list(dict.fromkeys([*self.scopes, *sorted(more)]))
-
-    def is_public(self, calls: Calls) -> bool:
-        if self.public_tools is None:
-            return False
-        return calls.are_all_among(_PUBLIC_METHODS, self.public_tools)
 
     def _own_scopes(self, tool: str) -> Sequence[str]:
         if tool in (self.public_tools or ()):  # Signing in must not take a public tool away.

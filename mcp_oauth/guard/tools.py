@@ -3,7 +3,7 @@
 import base64
 import json
 import re
-from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +23,9 @@ _REINTERPRETS = re.compile(
 _HASHED_ADDRESS = re.compile(r"__([0-9a-f]{12})_(.+)", re.S)
 _SEARCH_PROXY = "call_tool"
 
+_ABOUT_A_URI = ("resources/read", "resources/subscribe", "resources/unsubscribe")
+_OF_A_REPLY = {"jsonrpc", "id", "result", "error"}
+
 
 class _Members(list[tuple[str, Any]]):
     """A JSON object with its repeated names kept."""
@@ -41,6 +44,8 @@ class Message:
     tool: str | None = None
     id: str | int | None = None
     reaches: tuple[str, ...] = ()  # Other tools that the server may run for it.
+    uri: str | None = None  # Of the one resource that it is about, if that is beyond doubt.
+    is_reply: bool = False  # To the server's own request, in every reading.
 
 
 @dataclass(frozen=True)
@@ -77,11 +82,6 @@ class Calls:
         is_lone_call = not self.is_batch and any(each.tool is not None for each in self.messages)
         return self.messages[0].id if is_lone_call else None
 
-    def are_all_among(self, methods: Collection[str], tools: Collection[str]) -> bool:
-        stated = [self.by_headers] if self.by_headers.method else []
-        are_methods_among = all(each.method in methods for each in (*stated, *self.messages))
-        return bool(self.messages) and are_methods_among and set(self.tools) <= set(tools)
-
 
 NO_CALLS = Calls([], False, Message(None))
 
@@ -90,6 +90,9 @@ def read_calls(request: HttpRequest) -> Calls:
     method, name = request.headers.get("Mcp-Method"), request.headers.get("Mcp-Name")
     names_tool = method in (None, "tools/call")
     by_headers = Message(method, _decoded(name) if name and names_tool else None)
+    if name and method in _ABOUT_A_URI:
+        with suppress(Refusal):
+            by_headers = Message(method, uri=_decoded(name))
     body = read_body(request)
     if not body:
         return Calls([], False, by_headers)
@@ -131,9 +134,19 @@ def _message(parsed: object) -> Message:
     names = {name for name, _value in parsed}
     if "method" not in names or names & {"result", "error"}:
         # A server could take it for a response. It then needs what both readings need.
-        return Message(None, tool, reaches=reaches)
+        is_reply = bool(names & {"result", "error"}) and names <= _OF_A_REPLY
+        return Message(None, tool, reaches=reaches, is_reply=is_reply)
     given = parsed.only("id")
-    return Message(method, tool, given if type(given) in (str, int) else None, reaches)
+    uri = _uri_of(parsed) if method in _ABOUT_A_URI else None
+    return Message(method, tool, given if type(given) in (str, int) else None, reaches, uri)
+
+
+def _uri_of(message: _Members) -> str | None:
+    with suppress(Refusal):
+        params = message.only("params")
+        uri = params.only("uri") if isinstance(params, _Members) else None
+        return uri if isinstance(uri, str) else None
+    return None
 
 
 def _tools_of(call: _Members) -> tuple[str, tuple[str, ...]]:

@@ -10,6 +10,7 @@ from http.cookiejar import CookieJar
 import httpx2
 
 from mcp_oauth.conf import Resource
+from mcp_oauth.guard.events import are_events
 from mcp_oauth.proxy.headers import from_backend
 from mcp_oauth.refusals.errors import UpstreamError
 from mcp_oauth.refusals.reasons import Reason
@@ -40,10 +41,11 @@ class Answer:
 
 async def exchange(resource: Resource, call: Call) -> Answer:
     seconds = resource.backend_seconds
+    sent = {"user-agent": "mcp_oauth", **call.headers, "accept-encoding": "identity"}
     request = httpx2.Request(
         call.method,
         resource.backend,
-        headers={**call.headers, "accept-encoding": "identity", "user-agent": "mcp_oauth"},
+        headers=[(name.encode(), value.encode("latin-1")) for name, value in sent.items()],
         content=call.body,
         extensions={"timeout": {"connect": _CONNECT_SECONDS, "read": seconds}},
     )
@@ -51,9 +53,7 @@ async def exchange(resource: Resource, call: Call) -> Answer:
         async with asyncio.timeout(seconds):
             response = await _client(call.is_subscription).send(request, stream=True)
             headers = from_backend(response.headers.items())
-            is_stream = response.is_success and "text/event-stream" in headers.get(
-                "content-type", ""
-            )
+            is_stream = response.is_success and are_events(headers.get("content-type", "").lower())
             # Anything else is read whole, so that an answer that was cut off is not passed as good.
             content = await (_relay if is_stream and call.may_stream else _read)(response)
     except (httpx2.HTTPError, TimeoutError) as error:

@@ -10,11 +10,11 @@ from django.http import (
     HttpResponse,
     HttpResponseBase,
     HttpResponseNotAllowed,
-    JsonResponse,
     StreamingHttpResponse,
 )
 
 from mcp_oauth.conf import Resource
+from mcp_oauth.guard.public import LISTEN, decline_to_listen
 from mcp_oauth.host import extras, runtime
 from mcp_oauth.http.body import read_body
 from mcp_oauth.http.responses import json_refusal
@@ -26,7 +26,6 @@ from mcp_oauth.tokens.access import Access
 from mcp_oauth.upstream.results import Credential
 
 _SESSION = "mcp-session-id"
-_LISTEN = "subscriptions/listen"
 
 
 @conceals
@@ -42,7 +41,7 @@ async def forward(request: HttpRequest, resource: Resource) -> HttpResponseBase:
         body = read_body(request)
         listen = _listen_in(body)
         if listen is not None and not may_stream:
-            return _decline(listen)
+            return decline_to_listen(listen["id"] if type(listen.get("id")) in (str, int) else None)
         passing = await _headers_for_backend(request, access, resource)
     except Refusal as refusal:
         if access:
@@ -50,7 +49,15 @@ async def forward(request: HttpRequest, resource: Resource) -> HttpResponseBase:
         return await runtime.in_request_thread(json_refusal, request, refusal)
     is_subscription = request.method == "GET" or listen is not None
     call = backend.Call(str(request.method), passing, body, may_stream, is_subscription)
-    return _response(await _exchange(call, access, resource), access, resource)
+    answer = await _exchange(call, access, resource)
+    response = _response(answer)
+    if session := answer.headers.get(_SESSION):
+        # An id that goes on keeps its seal. A new seal would be free for anybody to claim.
+        goes_on = session == passing.get(_SESSION)
+        response[_SESSION] = (
+            request.headers[_SESSION] if goes_on else sessions.for_client(session, access, resource)
+        )
+    return response
 
 
 def _listen_in(body: bytes) -> dict[str, Any] | None:
@@ -60,13 +67,7 @@ def _listen_in(body: bytes) -> dict[str, Any] | None:
     except (ValueError, RecursionError):
         return None
     messages = parsed if isinstance(parsed, list) else [parsed]
-    return next((m for m in messages if isinstance(m, dict) and m.get("method") == _LISTEN), None)
-
-
-def _decline(listen: dict[str, Any]) -> HttpResponse:
-    request_id = listen.get("id") if type(listen.get("id")) in (str, int) else None
-    error = {"code": -32601, "message": f"Method not found: {_LISTEN}"}
-    return JsonResponse({"jsonrpc": "2.0", "id": request_id, "error": error}, status=404)
+    return next((m for m in messages if isinstance(m, dict) and m.get("method") == LISTEN), None)
 
 
 async def _headers_for_backend(
@@ -74,7 +75,10 @@ async def _headers_for_backend(
 ) -> dict[str, str]:
     passing = headers.to_backend(request)
     if signed := passing.pop(_SESSION, ""):
-        passing[_SESSION] = sessions.for_backend(signed, access, resource)
+        passing[_SESSION] = await sessions.for_backend(signed, access, resource)
+    if resource.forward_identity or resource.params:
+        passing["X-Forwarded-Resource"] = resource.url
+    # A public call gets no identity token, which a backend may take as proof of a sign-in.
     if resource.forward_identity and access:
         work = (identity.headers_for, access, resource)
         passing |= await runtime.in_request_thread(*work, pooled_only=True)
@@ -109,13 +113,14 @@ async def _send(
     return await backend.exchange(resource, call)
 
 
-def _response(
-    answer: backend.Answer, access: Access | None, resource: Resource
-) -> HttpResponseBase:
-    passing = dict(answer.headers)
-    if _SESSION in passing:
-        passing[_SESSION] = sessions.for_client(passing[_SESSION], access, resource)
+def _response(answer: backend.Answer) -> HttpResponseBase:
+    response: HttpResponseBase
     if isinstance(answer.content, bytes):
-        return HttpResponse(answer.content, status=answer.status, headers=passing)
-    passing["X-Accel-Buffering"] = "no"  # nginx would hold events back.
-    return StreamingHttpResponse(answer.content, status=answer.status, headers=passing)
+        response = HttpResponse(answer.content, status=answer.status, headers=answer.headers)
+    else:
+        passing = answer.headers | {"X-Accel-Buffering": "no"}  # nginx would hold events back.
+        response = StreamingHttpResponse(answer.content, status=answer.status, headers=passing)
+    if "content-type" not in answer.headers:
+        del response["Content-Type"]  # Django would call it HTML.
+        response["X-Content-Type-Options"] = "nosniff"
+    return response

@@ -16,6 +16,7 @@ from mcp_oauth.contrib.mcp import current_access, protect_asgi
 from mcp_oauth.guard import protect
 from mcp_oauth.models import Client
 from tests.streams.conftest import ACCEPT
+from tests.support.factories import UserFactory
 from tests.support.http import ISSUER, ok
 from tests.upstream.test_proxy import Backend
 
@@ -30,6 +31,10 @@ LISTED = {
 
 def call(name):
     return {"jsonrpc": "2.0", "id": 5, "method": "tools/call", "params": {"name": name}}
+
+
+def rpc(method, **params):
+    return {"jsonrpc": "2.0", "id": 1, "method": method, "params": params}
 
 
 def who(request):
@@ -92,12 +97,18 @@ def test_what_needs_no_token(site, user, body, django_assert_num_queries):
     ("body", "headers"),
     [
         *((each, {}) for each in (call("read"), [call("search"), call("read")], [], {}, "x")),
-        *(({"method": m}, {}) for m in ("resources/read", "subscriptions/listen", "tools/call")),
+        *(({"method": m}, {}) for m in ("resources/read", "prompts/get", "tools/call")),
         (call("search"), {"Mcp-Name": "read"}),
         (call("search"), {"Mcp-Method": "resources/read"}),
         (call("search"), {"Content-Type": "application/json; charset=utf-7"}),
         *((call("search"), {"Authorization": bad}) for bad in ("Bearer x", "Bearer", "Basic eA==")),
         *((each, {}) for each in ({"Method": "ping"}, {"method": "ping", "result": {}})),
+        *(({"id": 1, "method": m}, {}) for m in ("completion/complete", "tasks/get", "other/list")),
+        ([rpc("prompts/list"), call("read")], {}),
+        ([rpc("prompts/list"), LIST], {}),
+        ({"method": "tools/call", "params": {"name": "read"}}, {}),
+        ({"id": 1, "result": {}, "Method": "prompts/get"}, {"Mcp-Session-Id": "s"}),
+        ({"id": 1, "result": {}, "method": "prompts/get"}, {"Mcp-Session-Id": "s"}),
     ],
 )
 def test_all_else_starts_a_sign_in(site, body, headers):
@@ -193,3 +204,94 @@ def test_the_gateway(site, app, user, configure):
             ]
         }
         assert site.http.post("/mcp", json=LIST, headers=session).status_code == 404
+
+
+@pytest.fixture
+def backend(site, configure):
+    def make_public(*tools):
+        configure(
+            RESOURCES=[{"URL": f"{ISSUER}/mcp", "BACKEND": running.url, "PUBLIC_TOOLS": tools}]
+        )
+
+    with Backend() as running:
+        running.make_public = make_public
+        running.respond = lambda request: (200, {"result": {}}, {"Mcp-Session-Id": "s"})
+        make_public("search")
+        yield running
+
+
+@pytest.mark.parametrize(
+    "meta",
+    [
+        lambda uri: {"ui": {"resourceUri": uri}},
+        lambda uri: {"ui/resourceUri": uri, "ui": None},
+        lambda uri: {"openai/outputTemplate": uri},
+    ],
+)
+def test_only_a_public_tools_interface_is_public(site, tokens, backend, advance, meta):
+    def status(uri, headers=None):
+        read = rpc("resources/read", uri=uri)
+        return site.http.post("/mcp", json=read, headers=headers).status_code
+
+    backend.make_public("search", "odd")
+    uris = {"search": "ui://search", "erase": "ui://erase", "odd": "file:///notes"}
+    tools = [{"name": name, "_meta": meta(uri)} for name, uri in uris.items()]
+    listed = json.dumps({"id": 1, "result": {"tools": tools}}, indent=1)
+    backend.respond = lambda request: (200, listed, {"Content-Type": "application/json"})
+    site.call(tokens, "/mcp", json=LIST)  # What a user is shown may be theirs alone.
+    site.http.post("/mcp", json=[LIST, call("search")])
+    assert status("ui://search") == 401
+    assert site.http.post("/mcp", json=LIST).text == listed
+    assert [status(each) for each in uris.values()] == [200, 401, 401]
+    assert status("ui://search/../erase") == 401
+    for name, expected in (("ui://search", 200), ("ui://erase", 401), ("=?base64?!?=", 401)):
+        assert status("ui://search", {"Mcp-Method": "resources/read", "Mcp-Name": name}) == expected
+    twice = rpc("resources/read", uri="ui://search", URI="ui://erase")
+    assert site.http.post("/mcp", json=twice).status_code == 401
+
+    backend.make_public("odd")
+    assert status("ui://search") == 401
+    backend.make_public("search")
+    advance(days=31)
+    assert status("ui://search") == 401
+    site.http.post("/mcp", json=LIST)
+    assert status("ui://search") == 200
+
+
+@pytest.mark.parametrize(
+    "message", [{"id": 0, "result": {}}, {"method": "notifications/cancelled"}]
+)
+def test_a_public_call_can_be_answered_or_cancelled_in_its_session(site, backend, message):
+    began = site.http.post("/mcp", json=rpc("initialize")).headers["Mcp-Session-Id"]
+    assert site.http.post("/mcp", json=message).status_code == 202
+    assert site.http.post("/mcp", json=message, headers={"Mcp-Session-Id": "s"}).status_code == 404
+    assert len(backend.requests) == 1
+    ok(site.http.post("/mcp", json=message, headers={"Mcp-Session-Id": began}))
+    assert json.loads(backend.requests[1].body) == message
+
+
+def test_a_session_goes_on_for_the_first_to_sign_in_alone(site, app, user, backend, advance):
+    def begin():
+        return site.http.post("/mcp", json=rpc("initialize")).headers["Mcp-Session-Id"]
+
+    def ask(session, tokens=None):
+        headers = {"Mcp-Session-Id": session}
+        if tokens:
+            return site.call(tokens, "/mcp", headers, json=LIST)
+        return site.http.post("/mcp", json=LIST, headers=headers)
+
+    session, unclaimed, own = begin(), begin(), app.connect(user)
+    assert ask(session).headers["Mcp-Session-Id"] == session
+    for _ in range(2):
+        assert ask(session, own).headers["Mcp-Session-Id"] == session
+        assert backend.requests[-1].headers["Mcp-Session-Id"] == "s"
+    for other in (None, app.connect(UserFactory()), site.app().connect(user)):
+        assert ask(session, other).status_code == 404
+    ok(ask(session, app.connect(user, scope="read write")))
+    for changed in (f"t{session[1:]}", session.replace(".", ".9", 1), f"{session}x", "s"):
+        assert [ask(changed, each).status_code for each in (None, own)] == [404, 404]
+
+    advance(days=29)
+    assert [ask(each).status_code for each in (session, unclaimed)] == [404, 200]
+    advance(days=3)  # The claim is over.
+    assert [ask(session, each).status_code for each in (None, app.connect(user))] == [404, 404]

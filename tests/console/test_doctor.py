@@ -1,9 +1,10 @@
 """mcp_doctor against a real site, broken on purpose in one way at a time."""
 
+import re
 import subprocess
 import sys
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from io import StringIO
 from wsgiref.simple_server import WSGIRequestHandler, make_server
 
@@ -16,6 +17,7 @@ from tests.support.http import Site
 from tests.support.records import command
 from tests.support.servers import ROOT, clean_environment, free_port
 from tests.support.tls import self_signed, server_context
+from tests.upstream.test_proxy import Backend
 
 pytestmark = [pytest.mark.django_db(transaction=True), pytest.mark.usefixtures("plain_urls")]
 
@@ -98,6 +100,40 @@ def test_a_broken_proxy(serve, proxy, expected):
     assert report.lstrip().startswith(expected)
     assert "\n        -> " in report
     assert "\x1b" not in report
+
+
+EVENTS = {"Content-Type": "text/event-stream"}
+OLD_STREAM = (200, "event: endpoint\r\ndata: /messages/?session_id=1\r\n\r\n", EVENTS)
+ANSWER = '{"jsonrpc": "2.0", "id": 1, "result": {}}'
+
+
+@pytest.mark.parametrize(
+    ("to_post", "to_get", "expected"),
+    [
+        ((200, f"id: 1\ndata:\n\ndata: {ANSWER}\n\n", EVENTS), None, "ok .* speaks Streamable"),
+        ((400, {"jsonrpc": "2.0", "error": {}}, {}), (405, "", {}), "ok .* speaks Streamable"),
+        ((307, "", {"Location": "/mcp/?key=secret"}), None, "FAIL .* redirects to /mcp/$"),
+        ((405, "", {}), OLD_STREAM, "FAIL .* only the old SSE transport"),
+        (OLD_STREAM, None, "FAIL .* only the old SSE transport"),
+        ((200, "<html>", {}), (200, "<html>", {}), "FAIL .* no MCP answer: HTTP 200"),
+        ((401, "", {}), None, "FAIL .* refuses the gateway"),
+    ],
+)
+def test_the_backend(serve, configure, to_post, to_get, expected):
+    with serve() as url, Backend() as backend, suppress(CommandError):
+        backend.respond = lambda request: to_get if request.command == "GET" else to_post
+        resource = {"URL": f"{url}/mcp", "BACKEND": f"{backend.url}?key=secret", "PUBLIC_TOOLS": []}
+        configure(RESOURCES=[resource])
+        call_command("mcp_doctor", stdout=(out := StringIO()))
+    assert re.search(expected, out.getvalue(), re.M)
+    assert out.getvalue().count("FAIL") == expected.count("FAIL")
+    assert "secret" not in out.getvalue()
+
+
+def test_a_backend_that_is_down(serve, configure):
+    with serve() as url:
+        configure(RESOURCES=[{"URL": f"{url}/mcp", "BACKEND": f"http://127.0.0.1:{free_port()}"}])
+        assert re.match(r"\s*Backend: .* cannot be reached", diagnosis())
 
 
 def test_a_resource_under_another_name(serve, configure):

@@ -33,12 +33,21 @@ from tests.upstream.test_proxy import Backend
 MCP = f"{ISSUER}/mcp"
 TOOLS = ("search", "read", "erase", "new")  # Each answers with the name of its caller.
 LIST = {"jsonrpc": "2.0", "id": 1, "method": "tools/list"}
+INTERFACE = "ui://search"
 TICKS = 20  # Of the tool "linger", which revokes its caller and then carries on.
 
 
 def call(name, /, **arguments):
     params = {"name": name, "arguments": arguments, "_meta": {"progressToken": 1}}
     return {"jsonrpc": "2.0", "id": 5, "method": "tools/call", "params": params}
+
+
+def rpc(method, **params):
+    return {"jsonrpc": "2.0", "id": 1, "method": method, "params": params}
+
+
+def meta_of(tool):
+    return {"ui": {"resourceUri": f"ui://{tool}"}}
 
 
 def result_of(response):
@@ -130,7 +139,13 @@ def mcpz_server(auth=public):
 def speak_mcp(request):
     if b'"linger"' in request.body:
         return StreamingHttpResponse(lingering(), content_type="text/event-stream")
-    return mcpz_server()(request)
+    response = mcpz_server()(request)
+    if b'"tools/list"' in request.body and response.status_code == 200:
+        answer = json.loads(response.content)
+        for tool in answer["result"]["tools"]:
+            tool["_meta"] = meta_of(tool["name"])
+        response.content = json.dumps(answer)
+    return response
 
 
 class Sync(Adapter):
@@ -215,13 +230,13 @@ class Sdk(Adapter):
 
         special = {"provider": provider, "linger": linger, "broken": broken}
         for name in self.wanted & {*TOOLS, *special}:
-            server.tool(name=name)(special.get(name, caller))
+            server.tool(name=name, meta=meta_of(name))(special.get(name, caller))
         return server
 
     def send(self, method, **options):
         # Tools are slow to make, so each request gets only those that it needs.
         called = options["json"].get("params") if isinstance(options["json"], dict) else None
-        self.wanted = {called["name"]} if called else set(TOOLS)
+        self.wanted = {called.get("name")} if called else set(TOOLS)
         self.form = {"json_response": self.wanted != {"linger"} and not self.streams}
         inner = self.app()
         return ask_asgi(protect_asgi(inner, **self.policy), method, inner, **options)
@@ -260,7 +275,8 @@ class Gateway(Adapter):
             return 200, lingering(), {"Content-Type": "text/event-stream"}
         text = request.headers.get("Authorization", "").removeprefix("Bearer ")
         text = text or request.headers.get("X-Forwarded-User", "nobody")
-        result = {"content": [{"text": text}], "tools": [{"name": name} for name in TOOLS]}
+        tools = [{"name": name, "_meta": meta_of(name)} for name in TOOLS]
+        result = {"content": [{"text": text}], "tools": tools}
         result["isError"] = b'"broken"' in request.body
         return 200, {"id": json.loads(request.body)["id"], "result": result}, {}
 

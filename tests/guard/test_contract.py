@@ -13,6 +13,7 @@ from mcp_oauth.models import TokenFamily, ToolCall, UpstreamSession
 from mcp_oauth.testing import token_for
 from tests.guard.adapters import (
     ADAPTERS,
+    INTERFACE,
     LIST,
     TOOLS,
     Drf,
@@ -22,6 +23,7 @@ from tests.guard.adapters import (
     Sdk,
     call,
     result_of,
+    rpc,
     text_of,
 )
 from tests.site import middleware
@@ -131,7 +133,41 @@ def test_public_tools(adapter):
     assert challenge_of(adapter.ask(call("new"))) == (401, f'Bearer {METADATA}, scope="read admin"')
     assert adapter.ask([call("search"), call("read")]).status_code == 401
     assert adapter.ask(call("search"), "unknown").status_code == 401
-    assert adapter.ask(LIST, method="DELETE").status_code in (401, 405)
+
+
+@point("starts no sign-in for what clients ask as they connect", either_way=True)
+def test_connecting_without_a_token(adapter):
+    adapter.serve(**POLICY)
+    for method, member in (
+        ("prompts/list", "prompts"),
+        ("resources/list", "resources"),
+        ("resources/templates/list", "resourceTemplates"),
+    ):
+        response = adapter.ask(rpc(method), headers={"Mcp-Method": method})
+        uncached = {"resultType": "complete", "ttlMs": 0, "cacheScope": "private"}
+        assert result_of(response) == {member: [], **uncached}
+        assert response.headers["Access-Control-Allow-Origin"] == "*"
+    assert result_of(adapter.ask(rpc("logging/setLevel", level="debug"))) == {}
+    assert adapter.ask(rpc("subscriptions/listen")).json()["error"]["code"] == -32601
+    assert adapter.ask({"jsonrpc": "2.0", "method": "notifications/roots/list_changed"}).is_success
+    assert [adapter.ask(None, method=each).status_code for each in ("GET", "DELETE")] == [405, 405]
+    for guarded in (rpc("prompts/get", name="search"), rpc("resources/read", uri=INTERFACE)):
+        assert adapter.ask(guarded).status_code == 401
+
+
+@point("opens a `ui://` resource that `public_tools` names")
+def test_named_interfaces(adapter):
+    adapter.serve(public_tools=[INTERFACE])
+    assert adapter.ask(rpc("resources/read", uri=INTERFACE)).status_code != 401
+    assert adapter.ask(rpc("resources/read", uri=f"{INTERFACE}2")).status_code == 401
+
+
+@point("finds a public tool's `ui://` resource in `tools/list`", but=[Drf, McpzHook])
+def test_listed_interfaces(adapter):
+    adapter.serve(**POLICY)
+    adapter.ask(LIST)
+    assert adapter.ask(rpc("resources/read", uri=INTERFACE)).status_code != 401
+    assert adapter.ask(rpc("resources/read", uri="ui://erase")).status_code == 401
 
 
 @point("can put a challenge in a tool's result")

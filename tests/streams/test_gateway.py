@@ -89,6 +89,28 @@ def test_underscores(tokens, backend):
     assert passed == {"mcp-param-tenant_id": "7"}
 
 
+@pytest.mark.django_db(transaction=True)
+def test_bytes_pass_only_where_the_guard_reads_none(tokens, backend):
+    word = "zo\u00eb".encode()
+    under_asgi((tokens, {"Mcp-Param-A": word, "Last-Event-ID": word, "Mcp-Name": word}))
+    seen = backend.requests[0].headers
+    assert seen["Mcp-Param-A"] == seen["Last-Event-ID"] == word.decode("latin-1")
+    assert "Mcp-Name" not in seen
+
+
+@pytest.mark.parametrize("with_identity", [True, False])
+def test_a_backend_can_tell_a_public_calls_customer(
+    site, backend, configure, settings, with_identity
+):
+    settings.ALLOWED_HOSTS = ["*"]
+    options = {"BACKEND": backend.url, "FORWARD_IDENTITY": with_identity, "PUBLIC_TOOLS": []}
+    configure(RESOURCES=[{"URL": "https://{tenant}.site.test/mcp", **options}])
+    for url in ("https://acme.site.test/mcp", "https://globex.site.test/mcp"):
+        ok(site.http.post(url, json={"method": "ping"}, headers={"X-Forwarded-Resource": "x"}))
+        assert backend.requests[-1].headers.get_all("X-Forwarded-Resource") == [url]
+        assert "X-Identity-Token" not in backend.requests[-1].headers
+
+
 def test_identity(site, app, backend, before, token_format):
     forged = {"X-Forwarded-User": "root", "X-Identity-Token": "x"}
     user = UserFactory(username="zo\u00eb+x@a.test\r\nX: y")

@@ -27,6 +27,8 @@ def backend(use_provider):
 
 def test_what_passes_and_what_does_not(site, app, user, backend):
     kept = {"Mcp-Param-A": "s", "MCP-Protocol-Version": "2026-07-28", "Last-Event-ID": "7"}
+    kept |= {"Mcp-Param-Tab": "a\tb", "Mcp-Param-Empty": "", "Baggage": "a=b"}
+    kept |= {"Accept-Language": "de", "User-Agent": "a-client/1"}
     dropped = {"Cookie": "a=b", "X-Forwarded-Host": "x", "Proxy-Authorization": "x", "Mcp-Hop": "x"}
     back = {"Mcp-Session-Id": "t", "Set-Cookie": "a=b", "WWW-Authenticate": "x"}
     backend.respond = lambda request: (202, {"result": 1}, back)
@@ -42,6 +44,14 @@ def test_what_passes_and_what_does_not(site, app, user, backend):
     assert tokens["access_token"] not in str(seen.headers)
     assert (response.status_code, response.json()) == (202, {"result": 1})
     assert [name for name in back if name in response.headers] == ["Mcp-Session-Id"]
+
+
+def test_an_answer_gains_no_type_and_keeps_its_headers(site, app, user, backend):
+    kept = {"Content-Language": "de", "RateLimit": '"a";r=0', "X-Request-Id": "7", "Mcp-X": "a\tb"}
+    backend.respond = lambda request: (202, "", kept)
+    response = site.call(link(app, user), "/mcp")
+    assert {name: response.headers.get(name) for name in kept} == kept
+    assert "Content-Type" not in response.headers
 
 
 def test_nothing_else_reaches_the_backend(site, app, user, backend):
