@@ -117,12 +117,13 @@ class Walk:
     def _resource_metadata(self, url: str) -> str:
         document = self._document("Resource metadata", url)
         resource, issuers = str(document.get("resource")), document.get("authorization_servers")
-        if uris.canonical(resource) not in set(uris.with_parents(uris.without_query(self.url))):
+        named = uris.without_query(resource)
+        if uris.canonical(named) not in set(uris.with_parents(uris.without_query(self.url))):
             raise self._resource_mismatch(f"The site calls this resource {resource}")
         if not (isinstance(issuers, list) and issuers):
             raise Stop("Resource metadata", "It names no issuer.", _ROUTES)
         config = get_config()
-        if (own := config.resource(resource)) and issuers[0] != config.issuers.of(own):
+        if (own := config.resource(named)) and issuers[0] != config.issuers.of(own):
             message = f"The site says {issuers[0]}, but ISSUER here is {config.issuers.of(own)}"
             raise Stop("Issuer", message, "Restart the site, or give both the same settings.")
         return str(issuers[0])

@@ -9,14 +9,24 @@ from mcp_oauth.guard.tools import Calls
 from mcp_oauth.http.peer import host_of
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
+from mcp_oauth.resources import spelling
 
 
 def header(request: HttpRequest, resource: Resource, reason: Reason, scopes: Sequence[str]) -> str:
-    metadata_url = resource.as_asked(host_of(request)).metadata_url
+    metadata_url = _document_for(request, resource.as_asked(host_of(request)))
     details = f'resource_metadata="{metadata_url}", scope="{" ".join(scopes)}"'
     if reason is Reason.TOKEN_MISSING:  # RFC 6750 §3.1: that is no error.
         return f"Bearer {details}"
     return f'Bearer error="{reason.error}", {details}'
+
+
+def _document_for(request: HttpRequest, resource: Resource) -> str:
+    if not resource.is_at(request.path.removesuffix("/")):
+        return resource.metadata_url
+    # An ASGI router may have added or dropped the slash, but leaves the raw path as it came.
+    raw_path = getattr(request, "scope", {}).get("raw_path")
+    has_slash = raw_path.endswith(b"/") if raw_path else request.path.endswith("/")
+    return spelling.document_url(resource, has_slash, request.META.get("QUERY_STRING", ""))
 
 
 def as_tool_result(

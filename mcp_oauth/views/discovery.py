@@ -3,7 +3,7 @@
 from django.http import HttpRequest, HttpResponse, JsonResponse
 
 from mcp_oauth.clients import documents
-from mcp_oauth.conf import Config, get_config
+from mcp_oauth.conf import Config, Resource, get_config
 from mcp_oauth.conf.types import ID_TOKEN_ALGORITHM
 from mcp_oauth.http.endpoint import endpoint
 from mcp_oauth.http.peer import host_of
@@ -12,6 +12,7 @@ from mcp_oauth.keys import signing
 from mcp_oauth.keys.public_keys import ALGORITHMS
 from mcp_oauth.models import Client
 from mcp_oauth.permissions import scopes
+from mcp_oauth.resources import spelling
 from mcp_oauth.tokens.openid import CLAIMS_BY_SCOPE
 
 
@@ -79,12 +80,19 @@ def protected_resource(request: HttpRequest, path: str = "") -> HttpResponse:
     if resource is None:
         return _not_found()
     document = {
-        "resource": resource.as_asked(host_of(request)).url,
+        "resource": _name_of(resource.as_asked(host_of(request)), request, path),
         "authorization_servers": [get_config().issuers.of(resource)],
         "scopes_supported": resource.scopes,
         "bearer_methods_supported": ["header"],
     }
     return _published({**document, "resource_name": resource.name} if resource.name else document)
+
+
+def _name_of(resource: Resource, request: HttpRequest, path: str) -> str:
+    if not resource.is_at(_rooted(path)):  # The root's document stands in for it.
+        return resource.url
+    query = request.META.get("QUERY_STRING", "")
+    return spelling.named_in_document(resource, path.endswith("/"), query)
 
 
 @endpoint("GET")

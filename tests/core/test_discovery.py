@@ -1,8 +1,13 @@
+import asyncio
+
+import httpx2
 import pytest
 from django.urls import include, path
 
+from mcp_oauth.contrib.mcp import protect_asgi
 from mcp_oauth.urls import well_known
 from tests.support.http import ISSUER, ok
+from tests.support.records import claims_of
 
 SERVER = "/.well-known/oauth-authorization-server"
 RESOURCE = "/.well-known/oauth-protected-resource"
@@ -46,8 +51,54 @@ def test_a_document_for_each_resource(site, configure):
         "scopes_supported": ["write"],
         "bearer_methods_supported": ["header"],
     }
-    for suffix in ("", "/", "/mcp", "/mcp/"):
+    for suffix in ("", "/", "/mcp", "?x=1"):
         assert ok(site.http.get(RESOURCE + suffix))["resource"] == f"{ISSUER}/mcp"
+
+
+def named_after_calling(site, url):
+    challenge = site.http.post(url).headers["WWW-Authenticate"]
+    return ok(site.http.get(challenge.split('"')[1]))["resource"]
+
+
+@pytest.mark.parametrize("configured", ["/mcp", "/mcp/"])
+@pytest.mark.parametrize("called", ["/mcp", "/mcp/", "/mcp?a=1&b=%20", "/mcp/?a=1"])
+def test_the_document_names_what_was_called(site, app, user, configure, configured, called):
+    configure(RESOURCES=[ISSUER + configured])
+    named = {"resource": named_after_calling(site, ISSUER + called)}
+    assert named == {"resource": ISSUER + called}
+    tokens = ok(app.exchange(app.code(user, **named), **named))
+    assert claims_of(ok(app.refresh(tokens, **named)))["aud"] == ISSUER + configured
+
+
+def test_a_guess_that_drops_the_slash_finds_the_configured_url(site, configure):
+    configure(RESOURCES=[f"{ISSUER}/mcp/"])
+    assert ok(site.http.get(f"{RESOURCE}/mcp"))["resource"] == f"{ISSUER}/mcp/"
+
+
+def test_a_resource_at_the_root(site, configure):
+    configure(RESOURCES=[ISSUER])
+    for suffix, named in (("", ""), ("/", ""), ("?a=1", "/?a=1")):
+        assert ok(site.http.get(RESOURCE + suffix))["resource"] == ISSUER + named
+
+
+@pytest.mark.parametrize(
+    "query", ["access_token=x", "a=" + "x" * 500, 'a="b', "scope=x", "a=b,c", "a=\\"]
+)
+def test_a_query_that_is_not_repeated(site, client, query):
+    challenge = client.post("/mcp", QUERY_STRING=query, HTTP_HOST="site.test", secure=True)
+    assert f'="{ISSUER}{RESOURCE}/mcp", scope="read"' in challenge["WWW-Authenticate"]
+    document = client.get(f"{RESOURCE}/mcp", QUERY_STRING=query, HTTP_HOST="site.test", secure=True)
+    assert document.json()["resource"] == f"{ISSUER}/mcp"
+
+
+@pytest.mark.django_db(transaction=True)
+def test_a_slash_that_an_asgi_router_dropped(site):
+    async def router(scope, receive, send):
+        await protect_asgi(None)({**scope, "path": "/mcp"}, receive, send)
+
+    http = httpx2.AsyncClient(transport=httpx2.ASGITransport(router))
+    response = asyncio.run(http.post(f"{ISSUER}/mcp/"))
+    assert f'"{ISSUER}{RESOURCE}/mcp/"' in response.headers["WWW-Authenticate"]
 
 
 def test_resources_on_two_hosts(site, configure):

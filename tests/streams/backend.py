@@ -5,9 +5,24 @@ from mcp.server.mcpserver import MCPServer
 server = MCPServer("backend")
 
 
-@server.tool()
+@server.tool(meta={"ui": {"resourceUri": "ui://hello/page.html"}})
 async def hello() -> str:
     return "hi"
+
+
+@server.tool()
+async def secret() -> str:
+    return "kept"
+
+
+@server.resource("ui://hello/page.html")
+async def page() -> str:
+    return "<p>hi</p>"
+
+
+@server.prompt()
+async def greeting() -> str:
+    return "Say hi."
 
 
 application = server.streamable_http_app()
