@@ -3,6 +3,7 @@
 import re
 import time
 from contextlib import suppress
+from typing import Any
 
 import requests
 from urllib3.exceptions import HTTPError
@@ -77,7 +78,7 @@ def _send(
     session: requests.Session,
     method: str,
     url: str,
-    message: object = None,
+    message: dict[str, Any] | None = None,
     headers: dict[str, str] | None = None,
 ) -> tuple[requests.Response, bytes]:
     """With the start of the body, since a stream need never end."""

@@ -26,3 +26,4 @@ async def greeting() -> str:
 
 
 application = server.streamable_http_app()
+application.routes.extend(server.sse_app().routes)

@@ -3,6 +3,7 @@
 import asyncio
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import httpx2
@@ -10,8 +11,11 @@ import jwt
 import pytest
 from django.core.asgi import get_asgi_application
 from django.core.checks import run_checks
+from django.db import connections
 from mcp import Client, MCPError
 
+from mcp_oauth.conf import get_config
+from mcp_oauth.doctor.backend import examine
 from tests.streams.conftest import ACCEPT, LISTEN, LISTEN_HEADERS
 from tests.support.factories import UserFactory
 from tests.support.http import ISSUER, App, ok
@@ -138,6 +142,34 @@ def test_identity(site, app, backend, before, token_format):
     service = App(site, made["client_id"], made["client_secret"])
     site.call(ok(service.post("/oauth/token", grant_type="client_credentials")), "/mcp", forged)
     assert "X-Forwarded-User" not in backend.requests[2].headers
+
+
+def test_the_doctor_knows_the_sdks_routes(before, sdk_backend):
+    for url, level, words in (
+        (sdk_backend, "ok", "speaks Streamable HTTP"),
+        (f"{sdk_backend}/", "FAIL", f"redirects to {sdk_backend}"),
+        (sdk_backend.replace("/mcp", "/sse"), "FAIL", "only the old SSE transport"),
+    ):
+        before(url)
+        finding = examine(get_config().default_resource)
+        assert (finding.level, words in finding.message) == (level, True), finding
+
+
+@pytest.mark.django_db(transaction=True)
+def test_a_race_for_an_open_session_has_one_winner(site, app, user, backend, before):
+    before(backend.url, PUBLIC_TOOLS=[])
+    backend.respond = lambda request: (200, {}, {"Mcp-Session-Id": "s"})
+    began = site.http.post("/mcp", json={"method": "initialize"}).headers["Mcp-Session-Id"]
+    racers = [app.connect(user), app.connect(UserFactory())] * 4
+
+    def status(tokens):
+        try:
+            return site.call(tokens, "/mcp", {"Mcp-Session-Id": began}).status_code
+        finally:
+            connections.close_all()
+
+    with ThreadPoolExecutor(len(racers)) as pool:
+        assert list(pool.map(status, racers)) in ([200, 404] * 4, [404, 200] * 4)
 
 
 def test_a_backend_with_identity_is_no_resource(site, configure):
