@@ -9,6 +9,7 @@ from django.template.response import SimpleTemplateResponse
 
 from mcp_oauth.guard.answer import Answer
 from mcp_oauth.guard.outcomes import Outcomes
+from mcp_oauth.host import afterwards, runtime
 from mcp_oauth.http.responses import add_headers
 
 
@@ -47,15 +48,23 @@ def observe(outcomes: Outcomes | None, response: HttpResponseBase) -> None:
 
 
 def _passing(outcomes: Outcomes, chunks: Iterator[bytes]) -> Iterator[bytes]:
-    for chunk in chunks:
-        outcomes.feed(chunk)
-        yield chunk
+    try:
+        for chunk in chunks:
+            outcomes.feed(chunk)
+            yield chunk
+    except Exception:
+        runtime.giving_back(afterwards.settle)
+        raise
 
 
 async def _passing_async(outcomes: Outcomes, chunks: AsyncIterator[bytes]) -> AsyncIterator[bytes]:
-    async for chunk in chunks:
-        outcomes.feed(chunk)
-        yield chunk
+    try:
+        async for chunk in chunks:
+            outcomes.feed(chunk)
+            yield chunk
+    except Exception:
+        await runtime.in_request_thread(afterwards.settle)
+        raise
 
 
 def is_event_stream(answer: Answer, response: object) -> bool:

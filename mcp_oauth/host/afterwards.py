@@ -86,15 +86,20 @@ def before_streaming() -> None:
 
 
 @conceals
+def settle() -> None:
+    """Do all of it now. Under ASGI, Django sends no signal after a stream that raises."""
+    if _requests.open:
+        pending = _requests.open[-1]
+        while pending.at_end:
+            _without_failing(pending.at_end.pop(0))
+        _flush(pending)
+
+
 def end(**kwargs: object) -> None:
-    if not _requests.open:
-        return
     try:
-        for work in _requests.open[-1].at_end:
-            _without_failing(work)
+        settle()
     finally:
-        pending = _requests.open.pop()
-    _flush(pending)
+        del _requests.open[-1:]
 
 
 def _flush(pending: _Pending) -> None:
@@ -114,12 +119,16 @@ def _commit(updates: list[Update], writes: list[Work], home: Home) -> None:
             for work in writes:
                 work()
 
-    _without_failing(lambda: runtime.outside_transaction(together))
+    is_done = _without_failing(lambda: runtime.outside_transaction(together))
+    if not is_done and updates and writes:  # A last use may give way to a lock, and a row need not.
+        _commit([], writes, home)
 
 
-def _without_failing(work: Work) -> None:
+def _without_failing(work: Work) -> bool:
     try:
         work()
     except Exception as error:
         is_outage = isinstance(error, db.OperationalError)
         logger.error("A call's bookkeeping failed: %r", type(error), exc_info=not is_outage)
+        return False
+    return True

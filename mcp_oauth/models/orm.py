@@ -161,23 +161,29 @@ class PreparedUpdate(_Prepared):
 
 
 Update = tuple[PreparedUpdate, dict[str, Any]]
+_IMPATIENCE = "SET LOCAL lock_timeout = '300ms'"  # Under `deadlock_timeout`.
 
 
 def update_together(updates: Sequence[Update], *, may_be_lost: bool = False) -> None:
     """In their order and in one transaction, which on PostgreSQL takes one round trip.
 
+    There, all but the first wait only briefly for a lock, since a deletion takes rows in the other
+    order and must not be the one to give way. MariaDB picks the smaller transaction by itself.
     If they `may_be_lost` in a crash of the database, it does not wait for its disk either.
     """
     connection = connections[database()]
-    if connection.vendor != "postgresql" or getattr(
-        connection.features, "uses_server_side_binding", True
-    ):
-        with atomic(savepoint=False):
+    is_postgresql = connection.vendor == "postgresql"
+    impatience = [_IMPATIENCE] if is_postgresql and not is_in_test_transaction() else []
+    if not is_postgresql or getattr(connection.features, "uses_server_side_binding", True):
+        with atomic(savepoint=False), connection.cursor() as cursor:
             for update, values in updates:
                 update(**values)
+                if impatience:
+                    cursor.execute(impatience.pop())
         return
     statements = [update.bound(connection, values) for update, values in updates]
     texts = [text for text, _params, _plan in statements]
+    texts[1:1] = impatience
     if may_be_lost and connection.get_autocommit():  # Never for a transaction of somebody else's.
         texts.insert(0, "SET LOCAL synchronous_commit = off")
     with connection.cursor() as cursor:

@@ -35,6 +35,10 @@ def note(token: TokenRecord) -> None:
         outside_transaction(atomic()(update_together), _updates(token, now, is_first))
     elif is_first or _is_older(token.last_used_at, now - RESOLUTION):
         afterwards.update(_updates(token, now, is_first))
+    else:
+        return
+    if token.application_id and _is_older(token.client_last_used_at, now - CLIENTS_RESOLUTION):
+        afterwards.update([(_use_client, {"pk": token.application_id, "now": now})])
 
 
 def _updates(token: TokenRecord, now: datetime, is_first: bool) -> list[Update]:
@@ -44,8 +48,6 @@ def _updates(token: TokenRecord, now: datetime, is_first: bool) -> list[Update]:
         updates.append((clear_mark, {"family": token.family_id, "generation": token.generation}))
     updates.append((_use_family, {"pk": token.family_id, "now": now}))
     updates.append((_use_token, {"pk": token.id, "now": now}))
-    if token.application_id and _is_older(token.client_last_used_at, now - CLIENTS_RESOLUTION):
-        updates.append((_use_client, {"pk": token.application_id, "now": now}))
     return updates
 
 

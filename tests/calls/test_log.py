@@ -1,22 +1,26 @@
 """CALL_LOG and `tool_called`. Each adapter's part is in the contract."""
 
 import json
+import time
 
 import pytest
+from django.core.asgi import get_asgi_application
 from django.core.handlers.wsgi import WSGIHandler
-from django.db import OperationalError, connection
+from django.db import OperationalError, connection, transaction
 from django.http import HttpResponse, JsonResponse, StreamingHttpResponse
 from django.test.utils import CaptureQueriesContext
 
 from mcp_oauth.connections import revoke_connections
+from mcp_oauth.host import runtime
 from mcp_oauth.models import TokenFamily, ToolCall
 from mcp_oauth.signals import tool_called
 from mcp_oauth.storage import call_log
 from mcp_oauth.storage.throttle import Limit
 from tests.calls.conftest import batch
-from tests.guard.adapters import call, headers_for
+from tests.guard.adapters import ask_asgi, call, headers_for
 from tests.support.http import ok
 from tests.support.records import command, database_dump, family_of
+from tests.support.servers import wait_for
 
 
 @pytest.fixture(autouse=True)
@@ -172,3 +176,30 @@ def test_only_what_decides_forgiveness_comes_before_the_answer(
     assert [*found, commits_in(after)] == commits
     family = family_of(tokens)
     assert (family.unused_generation, bool(family.last_used_at), len(logged())) == (None, True, 1)
+
+
+@pytest.mark.django_db(transaction=True)
+def test_a_stream_that_raises_under_asgi(server, tokens):
+    async def breaking():
+        yield ": begun\n\n"
+        raise ConnectionResetError
+
+    server.answer = lambda: StreamingHttpResponse(breaking(), content_type="text/event-stream")
+    with pytest.raises(ConnectionResetError):
+        headers = headers_for(tokens["access_token"])
+        ask_asgi(get_asgi_application(), json=call("read"), headers=headers)
+    assert logged() == [("read", "failed", "no_answer")]
+
+
+@pytest.mark.skipif(connection.vendor == "sqlite", reason="It has one lock.")
+@pytest.mark.django_db(transaction=True)
+def test_bookkeeping_gives_way_to_a_deletion(server, tokens):
+    """That takes the tokens' rows, then the family's."""
+    family = family_of(tokens)
+    with transaction.atomic():
+        family.tokens.all().delete()
+        calling = runtime.in_background(server.ask, "read", tokens)
+        wait_for(lambda: server.ran)
+        time.sleep(0.1)  # For the bookkeeping to take the family's row.
+        family.delete()
+    assert (calling.result().status_code, len(logged())) == (200, 1)
