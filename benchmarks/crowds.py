@@ -57,5 +57,4 @@ def gathered(size: int) -> Iterator[Crowd]:
 
 
 def _delete(model: type[Model], condition: str) -> None:
-    with connection.cursor() as cursor:
-        cursor.execute(f"DELETE FROM {model._meta.db_table} WHERE {condition}")
+    seeding.in_bulk(f"DELETE FROM {model._meta.db_table} WHERE {condition}")

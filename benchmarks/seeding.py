@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from django.db import connection
+from django.db import connection, transaction
 
 from benchmarks.servers import OURS
 from mcp_oauth.models import AuditEvent, Token, TokenFamily
@@ -19,10 +19,16 @@ def copy(row: Any, count: int, **changed: str) -> None:
     names = ", ".join(f'"{column}"' for column in columns)
     values = ", ".join(changed.get(column, f'"{column}"') for column in columns)
     source = f"{meta.db_table}, generate_series(1, {count}) n WHERE {meta.pk.column} = %s"
-    with connection.cursor() as cursor:
-        cursor.execute(
-            f"INSERT INTO {meta.db_table} ({names}) SELECT {values} FROM {source}", [row.pk]
-        )
+    in_bulk(f"INSERT INTO {meta.db_table} ({names}) SELECT {values} FROM {source}", row.pk)
+
+
+def in_bulk(sql: str, *params: Any) -> None:
+    """Checking foreign keys row by row takes much of the time, and a superuser can skip it."""
+    with transaction.atomic(), connection.cursor() as cursor:
+        cursor.execute("SHOW is_superuser")
+        if cursor.fetchone() == ("on",):
+            cursor.execute("SET LOCAL session_replication_role = replica")
+        cursor.execute(sql, params)
 
 
 def settle() -> None:
