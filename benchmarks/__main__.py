@@ -6,7 +6,7 @@ import time
 import django
 from django.db import connection
 
-PARTS = ("compare", "http", "asgi", "streams", "reap", "family", "list", "scale")
+PARTS = ("compare", "http", "asgi", "streams", "reap", "family", "list", "calls", "scale")
 
 parser = argparse.ArgumentParser(description="Benchmarks, in a database of their own.")
 parser.add_argument("--only", action="append", choices=PARTS)
@@ -21,7 +21,7 @@ django.setup()
 if connection.vendor != "postgresql":
     parser.error("DATABASE_URL must name a PostgreSQL server")
 
-from benchmarks import in_process, listing, over_http, seeding, under_asgi  # noqa: E402
+from benchmarks import calls, in_process, listing, over_http, seeding, under_asgi  # noqa: E402
 
 parts = {
     "compare": in_process.compare,
@@ -32,6 +32,7 @@ parts = {
     "scale": in_process.at_scale,
     "family": in_process.long_family,
     "list": listing.one_organisation,
+    "calls": calls.pages,
 }
 original = connection.settings_dict["NAME"]
 connection.creation.create_test_db(verbosity=0, serialize=False)
