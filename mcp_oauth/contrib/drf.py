@@ -106,7 +106,7 @@ def _as_exception(request: Request, response: HttpResponse) -> APIException:
     _response_headers(request).update(headers)
     exception = APIException()
     exception.detail = json.loads(response.content or "{}")  # As it is, with numbers as numbers.
-    exception.status_code = response.status_code if response.content else 200
+    exception.status_code = 200 if response.status_code == 204 else response.status_code
     return exception
 
 

@@ -17,6 +17,7 @@ from mcp_oauth.conf import get_config
 from mcp_oauth.guard import Access, audience
 from mcp_oauth.guard.acceptance import accept, identify
 from mcp_oauth.guard.asgi import ADMISSION, GuardedApp
+from mcp_oauth.guard.asgi_sessions import keeping_open_sessions
 from mcp_oauth.host import anyio_threads, runtime, tenancy
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.storage import audit
@@ -67,7 +68,7 @@ def protect_asgi(
     hide_tools: bool = False,
 ) -> Any:
     """`protect` for the ASGI app of an SDK or FastMCP server that has no auth of its own."""
-    inner = AuthContextMiddleware(app)
+    inner = AuthContextMiddleware(keeping_open_sessions(app))
 
     async def as_sdk_user(scope: Any, receive: Any, send: Any) -> None:
         if access := ADMISSION in scope and scope[ADMISSION].access:

@@ -7,6 +7,8 @@ import httpx2
 import pytest
 from django.http import HttpResponse, JsonResponse, StreamingHttpResponse
 from django.urls import include, path
+from fastmcp import FastMCP
+from fastmcp.server.dependencies import get_access_token
 from mcp.server.mcpserver import MCPServer
 from rest_framework.response import Response
 from rest_framework.views import APIView
@@ -15,6 +17,7 @@ from mcp_oauth.contrib.drf import BearerAuthentication, HasScopes
 from mcp_oauth.contrib.mcp import current_access, protect_asgi
 from mcp_oauth.guard import protect
 from mcp_oauth.models import Client
+from mcp_oauth.testing import token_for
 from tests.streams.conftest import ACCEPT
 from tests.support.factories import UserFactory
 from tests.support.http import ISSUER, ok
@@ -295,3 +298,53 @@ def test_a_session_goes_on_for_the_first_to_sign_in_alone(site, app, user, backe
     assert [ask(each).status_code for each in (session, unclaimed)] == [404, 200]
     advance(days=3)  # The claim is over.
     assert [ask(session, each).status_code for each in (None, app.connect(user))] == [404, 404]
+
+
+@pytest.mark.django_db(transaction=True)
+@pytest.mark.parametrize("library", [MCPServer, FastMCP])
+def test_a_session_goes_on_behind_protect_asgi(site, user, library):
+    server, own, other = library("test"), token_for(user), token_for(UserFactory())
+
+    async def search() -> str:
+        if library is FastMCP:
+            assert bool(get_access_token()) == bool(current_access())
+        return current_access().user.username if current_access() else "nobody"
+
+    server.tool(name="search")(search)
+    if library is FastMCP:
+        inner = server.http_app()
+    else:
+        inner = server.streamable_http_app(host="site.test")
+    http = httpx2.AsyncClient(transport=httpx2.ASGITransport(protect_asgi(inner, **POLICY)))
+
+    async def post(message, session=None, token=None):
+        headers = ACCEPT | ({"Mcp-Session-Id": session} if session else {})
+        headers |= {"Authorization": f"Bearer {token}"} if token else {}
+        return await http.post(f"{ISSUER}/mcp", json=message, headers=headers)
+
+    async def caller(session, token):
+        response = await post(call("search"), session, token)
+        if response.status_code != 200:
+            return response.status_code
+        assert response.headers["Mcp-Session-Id"] == session
+        return result_of(response)["content"][0]["text"]
+
+    async def begin(token=None):
+        hello = {"capabilities": {}, "clientInfo": {"name": "a", "version": "1"}}
+        began = await post(rpc("initialize", protocolVersion="2025-11-25", **hello), None, token)
+        session = began.headers["Mcp-Session-Id"]
+        await post({"jsonrpc": "2.0", "method": "notifications/initialized"}, session, token)
+        return session
+
+    async def story():
+        async with inner.router.lifespan_context(inner):
+            session = await begin()
+            seen = [await caller(session, each) for each in (None, own, own, other, None)]
+            assert seen == ["nobody", user.username, user.username, 404, 404]
+            bare = session.rpartition(".")[0]
+            assert [await caller(bare, each) for each in (None, other)] == [404, 404]
+            session = await begin(own)
+            seen = [await caller(session, each) for each in (own, other, None)]
+            assert seen == [user.username, 404, 404]
+
+    asyncio.run(story())

@@ -162,7 +162,7 @@ def test_15_probes_and_guesses(site, user, settings):
 @pytest.mark.parametrize("issuer", [ISSUER, f"{ISSUER}/"])
 def test_16_one_spelling(site, app, user, configure, issuer):
     configure(ISSUER=issuer)
-    resource = ok(site.http.get("/.well-known/oauth-protected-resource/mcp/"))
+    resource = ok(site.http.get("/.well-known/oauth-protected-resource/mcp"))
     answer = query(site.browser(user).approve(app.authorize_url()))
     claims = claims_of(ok(app.exchange(answer["code"])))
     issuers = [ok(site.http.get(SERVER))["issuer"], *resource["authorization_servers"]]

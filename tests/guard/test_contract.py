@@ -149,7 +149,8 @@ def test_connecting_without_a_token(adapter):
         assert response.headers["Access-Control-Allow-Origin"] == "*"
     assert result_of(adapter.ask(rpc("logging/setLevel", level="debug"))) == {}
     assert adapter.ask(rpc("subscriptions/listen")).json()["error"]["code"] == -32601
-    assert adapter.ask({"jsonrpc": "2.0", "method": "notifications/roots/list_changed"}).is_success
+    notice = {"jsonrpc": "2.0", "method": "notifications/roots/list_changed"}
+    assert adapter.ask(notice).status_code == 202
     assert [adapter.ask(None, method=each).status_code for each in ("GET", "DELETE")] == [405, 405]
     for guarded in (rpc("prompts/get", name="search"), rpc("resources/read", uri=INTERFACE)):
         assert adapter.ask(guarded).status_code == 401

@@ -131,7 +131,9 @@ class World:
         is_at = len(entry.segments) == len(visit.segments)
         challenge = self.site.http.post(spell(*visit)).headers["WWW-Authenticate"]
         document = ok(self.site.http.get(challenge.split('"')[1]))
-        assert (document["resource"], document["scopes_supported"]) == (url, [scope])
+        as_called = url.rstrip("/") + "/" * (visit.spelling == "slash")
+        named = as_called if is_at and visit.segments else url
+        assert (document["resource"], document["scopes_supported"]) == (named, [scope])
         guessed = self.site.http.get("/".join([f"https://{visit.host}{DOCUMENT}", *visit.segments]))
         assert guessed.json().get("resource") == (url if is_at else None)
 
