@@ -10,6 +10,7 @@ from pathlib import Path
 from tests.real_clients.model import ARGUMENTS, prompt
 from tests.real_clients.sandbox import Sandbox
 from tests.real_clients.user import User
+from tests.real_clients.windows import ScriptWindow, TerminalWindow
 from tests.support.servers import ROOT
 
 FOLDER = Path(__file__).parent
@@ -63,10 +64,12 @@ class Client:
         """What an hour would do, on both sides."""
         self.site.expire_access_tokens()
         if self.store:
-            [path] = self.sandbox.home.glob(self.store)
-            text, found = _EXPIRY.subn(r"\g<1>1000", path.read_text())
-            assert found
-            path.write_text(text)
+            paths = list(self.sandbox.home.glob(self.store))
+            assert paths
+            for path in paths:
+                text, found = _EXPIRY.subn(r"\g<1>1000", path.read_text())
+                assert found
+                path.write_text(text)
 
 
 class Codex(Client):
@@ -213,6 +216,43 @@ class OpenCode(Client):
         return self.start("mcp", "list")
 
 
+class CopilotCLI(Client):
+    """Run in a terminal, where it uses its metadata document."""
+
+    program = MODULES / f"@github/copilot-{PLATFORM}/copilot"
+    store = ".copilot/mcp-oauth-config/*.tokens.json"
+
+    def set_up(self):
+        self.sandbox.env |= {
+            "COPILOT_AUTO_UPDATE": "false",
+            "COPILOT_MODEL": "stand-in",
+            "COPILOT_OFFLINE": "true",
+            "COPILOT_PROVIDER_API_KEY": "dummy",
+            "COPILOT_PROVIDER_BASE_URL": self.model.url,
+            "COPILOT_PROVIDER_TYPE": "anthropic",
+            "DISPLAY": ":0",
+        }
+        trusted = {"trustedFolders": [str(self.sandbox.home / "work")]}
+        self.sandbox.write(".copilot/config.json", json.dumps(trusted))
+        self.sandbox.write(".copilot/settings.json", json.dumps({"storeTokenPlaintext": True}))
+        self.run("mcp", "add", "--transport", "http", "demo", self.site.mcp_url)
+
+    def open_window(self):
+        def listings():
+            return self.site.relay.statuses('"tools/list"').count(200)
+
+        before = listings()
+        program = self.start("--allow-all-tools", "--disable-builtin-mcps", terminal=True)
+        self.user.wait_for(lambda: listings() > before)
+        return TerminalWindow(self.user, program, self.model)
+
+    def call(self, tool):
+        window = self.open_window()
+        said = window.call(tool)
+        window.program.kill()
+        return said
+
+
 class Inspector(Client):
     program = MODULES / ".bin/mcp-inspector"
     signs_in_unasked = True
@@ -232,9 +272,12 @@ class FastMCP(Client):
     store = "store/*expiry*/*.json"
     signs_in_unasked = True
 
-    def start_call(self, tool):
+    def start_call(self, tool, **options):
         script = FOLDER / "programs/with_fastmcp.py"
-        return self.start(script, self.site.mcp_url, tool, json.dumps(ARGUMENTS[tool]))
+        return self.start(script, self.site.mcp_url, tool, json.dumps(ARGUMENTS[tool]), **options)
+
+    def open_window(self):
+        return ScriptWindow(self.user, self.start_call("whoami", piped=True))
 
 
 class PythonSDK(Client):

@@ -18,7 +18,7 @@ def model():
 def installed(request, model, tmp_path_factory):
     """The class's client with a demo of its own. Starting them is slow, so tests share them."""
     folder = tmp_path_factory.mktemp("client")
-    reuse = getattr(request.cls, "reuse", "forgiving")
+    reuse = getattr(request.cls, "reuse", "same-address")
     features = getattr(request.cls, "features", OPTIONAL_FEATURES)
     with relayed_demo(folder / "site", reuse, features) as site:
         client = request.cls.kind(folder, site, model)

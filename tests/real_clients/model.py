@@ -24,6 +24,7 @@ class Model(StubServer):
     def reset(self):
         self.parallel_calls = 1  # Only in Gemini's dialect.
         self.before_calling = lambda: None
+        self.answers = []
 
     def answer(self, request):
         dialect = next((d for path, d in _DIALECTS.items() if path in request.path), None)
@@ -31,13 +32,16 @@ class Model(StubServer):
             return 404, {}, {}
         body = json.loads(request.body)
         turns = json.dumps(body.get("input") or body.get("messages") or body.get("contents"))
-        wanted, tools = re.search(r"Use the tool (\w+)\.", turns), body.get("tools", [])
+        *_, wanted = None, *re.finditer(r"Use the tool (\w+)\.", turns)  # The latest request.
+        tools = body.get("tools", [])
         call, text = None, "I have no such tool."
         if result := wanted and _RESULT.search(turns, wanted.end()):
             text = "The tool said: " + result[0][:500].replace("\\", "")
         elif name := wanted and re.search(rf'"name": "([\w-]*{wanted[1]})"', json.dumps(tools)):
             self.before_calling()
             call = {"id": uuid.uuid4().hex, "name": name[1], "args": ARGUMENTS[wanted[1]]}
+        if wanted and tools and not call:
+            self.answers.append(text)
         lines = [
             (f"event: {event['type']}\n" if "type" in event else "")
             + f"data: {json.dumps(event)}\n\n"

@@ -54,8 +54,8 @@ class Sandbox:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text)
 
-    def start(self, *command, terminal=False):
-        self.programs.append(Program(command, self.home / "work", self.env, terminal))
+    def start(self, *command, terminal=False, piped=False):
+        self.programs.append(Program(command, self.home / "work", self.env, terminal, piped))
         return self.programs[-1]
 
     def stop_all(self):
@@ -64,19 +64,22 @@ class Sandbox:
 
 
 class Program:
-    """A running client. With `terminal` it can be typed at; without, its input is empty."""
+    """A running client. With `terminal` or `piped` it can be typed at; else its input is empty."""
 
-    def __init__(self, command, cwd, env, terminal):
+    def __init__(self, command, cwd, env, terminal, piped):
         require_loopback_alone()
         self.command, self._written = [str(word) for word in command], bytearray()
-        self._ours, theirs = os.openpty() if terminal else os.pipe()
+        if piped:
+            self._ours, theirs = (end.detach() for end in socket.socketpair())
+        else:
+            self._ours, theirs = os.openpty() if terminal else os.pipe()
         if terminal:  # Wide, so that no phrase is wrapped.
             fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("HHHH", 60, 300, 0, 0))
         self._popen = subprocess.Popen(
             self.command,
             cwd=cwd,
             env=env,
-            stdin=theirs if terminal else subprocess.DEVNULL,
+            stdin=theirs if terminal or piped else subprocess.DEVNULL,
             stdout=theirs,
             stderr=theirs,
             start_new_session=True,

@@ -84,7 +84,7 @@ class LostAnswer:
         with staying_signed_in(client):
             lose_an_answer(client)
             assert names_the_user(client.call("whoami"))
-        assert site.events("refresh")["answer_lost"]
+        assert site.events("refresh").keys() & {"answer_lost", "same_address"}
 
 
 class Race:
@@ -135,6 +135,61 @@ class TakingTurns:
                 client.user.finish(program)
         assert set(site.relay.statuses(REFRESH)) == {200}
         refresh_and_call(client)
+
+
+def wake_a_stale_window(client):
+    """One window is idle while another refreshes. Returns what it says when it calls again."""
+    sleeper = client.open_window()
+    refresh_and_call(client)
+    client.come_back_later()
+    client.site.expire_access_tokens()
+    return sleeper.call_with_an_expired_token()
+
+
+class SleepingWindow:
+    """For a client that refreshes with the token in its memory, and not the one in its store."""
+
+    def test_a_window_that_slept_logs_nobody_out(self, client, site):
+        with staying_signed_in(client):
+            assert names_the_user(wake_a_stale_window(client))
+            refresh_and_call(client)
+        assert site.events("refresh")["same_address"] == 1
+
+    def test_when_only_forgiving_it_ends_the_connection(self, client, site):
+        [family] = site.connections()
+        with site.under("forgiving"):
+            wake_a_stale_window(client)
+        assert site.events("replay")
+        assert family not in site.connections()
+
+
+def refreshes_in_turns(client):
+    """How often two windows refresh in six calls, taking turns after one expiry."""
+    windows = client.open_window(), client.open_window()
+    assert all(names_the_user(window.call("whoami")) for window in windows)
+    client.let_token_expire()
+    client.site.set_policy(grace=1)
+    client.site.relay.forget()
+    said = []
+    for window in windows * 3:
+        said.append(window.call("whoami"))
+        client.come_back_later()
+    return len(client.site.relay.statuses(REFRESH)), said
+
+
+class TwoWindows:
+    """For a client whose windows share a refresh token, but each keep their own access token."""
+
+    def test_two_windows_take_turns(self, client, site):
+        with staying_signed_in(client):
+            refreshes, said = refreshes_in_turns(client)
+        assert all(map(names_the_user, said))
+        assert refreshes <= 2
+
+    def test_when_only_forgiving_they_end_each_others_tokens(self, client, site):
+        with site.under("forgiving"):
+            refreshes, _ = refreshes_in_turns(client)
+        assert refreshes > 2
 
 
 class WritingAfterANewSignIn:

@@ -22,6 +22,7 @@ STAND_IN_DOCUMENTS = {
     for name, client_id in [
         ("Codex", "https://chatgpt.com/oauth/codex/client.json"),
         ("Claude Code", "https://claude.ai/oauth/claude-code-client-metadata"),
+        ("Copilot CLI", "https://github.com/copilot/cli/client-metadata.json"),
     ]
 }
 _QUOTA = 1000
@@ -35,7 +36,7 @@ _LONG_AGO = "2020-01-01 00:00:00"
 
 
 @contextmanager
-def relayed_demo(folder, reuse="forgiving", features=OPTIONAL_FEATURES):
+def relayed_demo(folder, reuse="same-address", features=OPTIONAL_FEATURES):
     port = free_port()
     with Relay(f"http://127.0.0.1:{port}") as relay:
         environment = {
@@ -82,6 +83,15 @@ class RelayedDemo:
         """In seconds, on each client, which needs no restart. None leaves it to the settings."""
         columns = "refresh_grace_seconds = ?, access_token_seconds = ?"
         self._sql(f"UPDATE mcp_oauth_client SET {columns}", grace, lifetime)
+
+    @contextmanager
+    def under(self, reuse):
+        """Another reuse policy, on each client."""
+        self._sql("UPDATE mcp_oauth_client SET refresh_reuse = ?", reuse)
+        try:
+            yield
+        finally:
+            self._sql("UPDATE mcp_oauth_client SET refresh_reuse = ''")
 
     @contextmanager
     def without_permissions(self):

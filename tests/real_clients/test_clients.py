@@ -15,7 +15,9 @@ from tests.real_clients.scenarios import (
     Race,
     RaceWithItself,
     Revocation,
+    SleepingWindow,
     TakingTurns,
+    TwoWindows,
     WritingAfterANewSignIn,
     lose_an_answer,
     staying_signed_in,
@@ -42,7 +44,13 @@ class TestClaudeCode(Revocation, Race, LostAnswer, Basics):
     kind, asks_for = clients.ClaudeCode, {"mcp", "write"}
 
 
-class TestFastMCP(Revocation, Race, LostAnswer, Basics):
+class TestCopilotCLI(TwoWindows, Basics):
+    """A new window does not refresh after a 401, only by its own note of the expiry."""
+
+    kind, asks_for = clients.CopilotCLI, {"mcp"}
+
+
+class TestFastMCP(Revocation, SleepingWindow, Race, LostAnswer, Basics):
     kind, asks_for = clients.FastMCP, {"mcp"}
 
 
@@ -68,7 +76,7 @@ class TestPythonSDK(Revocation, Basics):
             assert not names_the_user(client.user.wait_for(outcome))
             client.come_back_later()
             assert names_the_user(client.call("whoami"))
-        assert site.events("refresh")["answer_lost"]
+        assert site.events("refresh").keys() & {"answer_lost", "same_address"}
 
     def test_a_new_process_signs_in_rather_than_refresh(self, client, site):
         consents = len(client.user.consents)
@@ -80,7 +88,7 @@ class TestPythonSDK(Revocation, Basics):
 
 
 class TestStrictReuse:
-    """The control: it is the forgiving rule that saves the others.
+    """The control: it is the reuse policy that saves the others.
 
     Its site is also the one without the optional features.
     """

@@ -1,4 +1,7 @@
-"""Call one tool with FastMCP's client, keeping its tokens on disk: URL TOOL ARGUMENTS."""
+"""Call one tool with FastMCP's client, keeping its tokens on disk: URL TOOL ARGUMENTS.
+
+It then stays connected. For each line of input, its token expires and it calls again.
+"""
 
 import asyncio
 import json
@@ -18,8 +21,14 @@ async def main(url, tool, arguments):
         # Its keys are URLs, which make no file names.
         key_sanitization_strategy=filetree.FileTreeV1KeySanitizationStrategy(folder),
     )
-    async with Client(url, auth=OAuth(token_storage=store)) as client:
-        print((await client.call_tool(tool, json.loads(arguments))).content)
+    auth = OAuth(token_storage=store)
+    async with Client(url, auth=auth) as client:
+        while True:
+            result = await client.call_tool(tool, json.loads(arguments))
+            print(result.content, "\nDone", flush=True)
+            if not await asyncio.to_thread(sys.stdin.readline):
+                return
+            auth.context.token_expiry_time = 1
 
 
 asyncio.run(main(*sys.argv[1:]))
