@@ -38,7 +38,7 @@ class Question:
         return self.ticked is not None and not scopes.any_for(self.asked.resource, self.ticked)
 
     def details(self) -> dict[str, Any]:
-        """Under the names that docs/install.md promises to templates."""
+        """Under the names that docs/pages.md promises to templates."""
         asked, client, resource = self.asked, self.asked.client, self.asked.resource
         redirect = urlsplit(asked.redirect_uri)
         is_web = redirect.scheme in ("http", "https")

@@ -1,6 +1,6 @@
-"""Request shapes from public bug reports, replayed. Numbers are the rows of docs/clients.md.
+"""Request shapes from public bug reports, replayed. docs/compatibility.md describes them.
 
-Rows 11, 22 and 24 have more in the files on assertions, the grace window and documents.
+Tests 11, 22 and 24 have more in the files on assertions, the grace window and documents.
 """
 
 import re

@@ -73,7 +73,7 @@ def challenge_of(response):
 
 
 def test_the_manual_has_each_point_and_exception():
-    table = (ROOT / "docs/guarding.md").read_text().split("| Every adapter |")[1].split("\n\n")[0]
+    table = (ROOT / "docs/adapters.md").read_text().split("| Every adapter |")[1].split("\n\n")[0]
     rows = re.findall(r"^\| (.*?) \|(.*)\|$", re.sub(r"\[(.*?)\]\(.*?\)", r"\1", table), re.M)
     assert [(words, but.strip()) for words, but in rows] == list(POINTS.items())
 

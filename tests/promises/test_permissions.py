@@ -1,4 +1,4 @@
-"""The table of permissions in docs/operating.md."""
+"""The table of permissions in docs/records.md."""
 
 import pytest
 from django.contrib.auth.models import Permission

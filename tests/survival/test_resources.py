@@ -40,7 +40,7 @@ def spell(host, segments, spelling):
     return re.sub(r"\*", lambda _: f"{{{next(names)}}}", url) + "/" * (spelling == "slash")
 
 
-# The oracle, which is the rules of docs/guarding.md and docs/organisations.md.
+# The oracle, which is the rules of docs/guard.md.
 
 
 def is_on(entry, host):
