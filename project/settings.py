@@ -1,4 +1,4 @@
-"""Settings for the demo and for production alike. docs/deployment.md lists the variables."""
+"""Settings for the demo and for production alike. docs/demo.md lists the variables."""
 
 from pathlib import Path
 
