@@ -16,7 +16,7 @@ test: .venv/dev.stamp
 test-upgrade: .venv/dev.stamp
 	$(BIN)/pytest -m upgrade tests/upgrade $(ARGS)
 
-# Needs npm, Chromium, nginx and gettext.
+# Needs npm, Chromium, nginx, gettext, curl and pgrep.
 test-tooling: .venv/dev.stamp tests/node/node_modules/.stamp
 	$(BIN)/pytest -n 2 -m tooling $(ARGS)
 

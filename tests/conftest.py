@@ -11,6 +11,8 @@ from tests.support.http import ISSUER, SCOPES, App, Site
 from tests.support.records import command
 from tests.upstream.provider import Provider
 
+collect_ignore = ["hosts"]  # Each has settings of its own, and so a process of its own.
+
 
 @pytest.fixture
 def configure(settings):

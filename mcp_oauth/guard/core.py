@@ -232,7 +232,9 @@ class Guard:
             with suppress(Refusal):  # What cannot be read is not public.
                 admission.calls = read_calls(request)
         _oversee(admission, None)
-        if public.is_served(request, resource, self.policy, admission.calls):
+        checks_sessions = bool(resource.backend) or self.is_beside_django
+        is_in_session = checks_sessions and bool(request.headers.get("Mcp-Session-Id"))
+        if public.is_served(resource, self.policy, admission.calls, is_in_session):
             return None
         if is_endpoint and (stand_in := public.stand_in(request, admission.calls)):
             return stand_in

@@ -26,13 +26,12 @@ _RESULTS: dict[str | None, dict[str, object]] = {
 }
 
 
-def is_served(request: HttpRequest, resource: Resource, policy: Policy, calls: Calls) -> bool:
-    """Whether the server may get this request."""
+def is_served(resource: Resource, policy: Policy, calls: Calls, is_in_session: bool) -> bool:
+    """Whether the server may get this request. `is_in_session` if its id will be checked."""
 
     def is_public(message: Message) -> bool:
         if message.is_reply or message.method == "notifications/cancelled":
-            # Outside a session, its id could be that of anybody's request.
-            return bool(request.headers.get("Mcp-Session-Id"))
+            return is_in_session  # Outside one, its id could be that of anybody's request.
         if message.uri is not None:
             return interfaces.is_public(message.uri, resource, policy)
         return message.method in _SERVED

@@ -76,6 +76,8 @@ async def _headers_for_backend(
     passing = headers.to_backend(request)
     if signed := passing.pop(_SESSION, ""):
         passing[_SESSION] = await sessions.for_backend(signed, access, resource)
+    elif request.headers.get(_SESSION):  # The guard has counted on its being checked.
+        raise Refusal(Reason.FOREIGN_SESSION)
     if resource.forward_identity or resource.params:
         passing["X-Forwarded-Resource"] = resource.url
     # A public call gets no identity token, which a backend may take as proof of a sign-in.

@@ -28,7 +28,7 @@ from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage import audit
 from mcp_oauth.storage.encryption import digest
-from mcp_oauth.tokens import earlier_releases, endings, locks, narrowing
+from mcp_oauth.tokens import earlier_releases, endings, locks, narrowing, windows
 
 NO_FILTER = "Give a user, client, resource, context or id, and none that is empty."
 
@@ -171,7 +171,10 @@ def _slid_together(token: Token) -> set[int]:
 
 def revoke_presented(client: Client, presented: str) -> None:
     """RFC 7009. Another client's token is treated as unknown, so that nothing is learned of it."""
-    own = Token.objects.filter(token_checksum=digest(presented), application=client)
-    token = own.select_related("family__client").first()
-    if token and get_config().is_issued_here(token.family.resource):
+    found = Token.objects.filter(token_checksum=digest(presented))
+    token = found.select_related("family__client").first()
+    if token is None or (owner := token.family.client) is None:
+        return
+    is_own = owner == client or windows.is_registered_anew(client, owner)
+    if is_own and get_config().is_issued_here(token.family.resource):
         revoke_token(token, Ending.CLIENT)

@@ -20,6 +20,15 @@ def is_from_last_rotation(family: TokenFamily, address: str) -> bool:
     return family.rotated_from in marks_of(family, family.rotations, address)
 
 
+def forget_unless_from(family: TokenFamily, generation: int, address: str) -> None:
+    """Once two addresses have been given a generation, either could be a thief's."""
+    if family.client and family.client.allows_for_windows:
+        marked = TokenFamily.objects.filter(pk=family.pk)
+        marked.exclude(rotated_from__in=marks_of(family, generation, address)).update(
+            rotated_from=None
+        )
+
+
 def is_registered_anew(client: Client, owner: Client) -> bool:
     """mcporter does so for each port, and keeps its tokens. Neither id proves anything."""
     are_public = not (client.is_confidential or owner.is_confidential)

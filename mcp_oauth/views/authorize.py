@@ -76,7 +76,7 @@ def _page_or_code(
         # It names the redirect outright, so that a document that changes cannot move it.
         carried = [*params.pairs(*PARAMETERS), ("redirect_uri", asked.redirect_uri)]
         return page.to_the_sites(request, asked.resource, carried)
-    if user:
+    if user and not is_stale:
         require_hinted(wishes.hinted_subject, user)
     if "none" in wishes.prompt:
         raise Refusal(Reason.CONSENT_REQUIRED if user and not is_stale else Reason.LOGIN_REQUIRED)

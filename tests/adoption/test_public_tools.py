@@ -268,6 +268,8 @@ def test_a_public_call_can_be_answered_or_cancelled_in_its_session(site, backend
     began = site.http.post("/mcp", json=rpc("initialize")).headers["Mcp-Session-Id"]
     assert site.http.post("/mcp", json=message).status_code == 202
     assert site.http.post("/mcp", json=message, headers={"Mcp-Session-Id": "s"}).status_code == 404
+    dropped = {"Mcp-Session-Id": began, "Connection": "mcp-session-id"}
+    assert site.http.post("/mcp", json=message, headers=dropped).status_code == 404
     assert len(backend.requests) == 1
     ok(site.http.post("/mcp", json=message, headers={"Mcp-Session-Id": began}))
     assert json.loads(backend.requests[1].body) == message

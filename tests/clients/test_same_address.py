@@ -74,6 +74,27 @@ def test_only_the_latest_rotation_counts(app, tokens, sleep_on, configure, by):
     assert error(app.refresh(current)) == INVALID_GRANT
 
 
+@pytest.mark.parametrize("seconds", [5, 300], ids=["in the window", "as a lost answer"])
+def test_a_thief_who_leaves_the_answer_unused(site, app, tokens, advance, seconds):
+    thief = moved(app, ELSEWHERE)
+    ok(thief.refresh(tokens))
+    advance(seconds=seconds)
+    assert site.accepts(mine := ok(app.refresh(tokens)))
+    advance(minutes=2)
+    assert error(thief.refresh(tokens)) == INVALID_GRANT
+    assert not site.accepts(mine)
+
+
+def test_nat64_is_not_one_address(app, tokens, sleep_on):
+    sleep_on(moved(app, f"64:ff9b::{HOME}"), tokens)
+    assert error(moved(app, f"64:ff9b::{ELSEWHERE}").refresh(tokens)) == INVALID_GRANT
+
+
+def test_an_app_that_registers_anew_can_sign_out(site, tokens):
+    ok(site.app(redirect_uris=[LOOPBACK]).revoke(tokens["refresh_token"]))
+    assert not site.accepts(tokens)
+
+
 def test_an_expired_token_is_not_answered(app, tokens, sleep_on, advance):
     advance(days=29)
     current = sleep_on(app, tokens)

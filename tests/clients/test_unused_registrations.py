@@ -4,6 +4,7 @@ import secrets
 
 import pytest
 
+from mcp_oauth.clients import operator
 from mcp_oauth.conf.types import DEVICE_CODE
 from mcp_oauth.models import Client
 from mcp_oauth.tokens import reaping
@@ -73,3 +74,10 @@ def test_a_probe_for_json_is_told_to_register_again(site, app):
     assert error(probe(App(site, "gone"))) == (400, "invalid_client")
     assert error(probe(app, redirect_uri=f"{CALLBACK}/moved")) == (400, "invalid_client")
     assert probe(app).status_code == 302
+
+
+def test_an_operators_change_is_not_reaped_away(site, user, months_later):
+    app = site.app(token_endpoint_auth_method="client_secret_post")
+    operator.rotate_secret(Client.objects.get())
+    months_later()
+    assert error(app.exchange(app.code(user))) == (401, "invalid_client")

@@ -137,6 +137,8 @@ def test_the_rules(site, user, advance, configure, token_format, grace, reuse):
                         each.revoked = True
                     for each in unused:
                         each.used, each.expires = self.now, min(each.expires, self.now + 60)
+                if family.rotated_from != self.place:
+                    family.rotated_from = None
                 assert ok(response)["refresh_token"] == family.current.value
                 self.add_access(family, response.json()["access_token"], self.now + ACCESS)
             else:

@@ -123,12 +123,12 @@ def _redeem(
     if is_own_window:
         return _catch_up(token, presented, access, address)
     if is_late:
-        return _answer_again(client, token, presented, access)
+        return _answer_again(client, token, presented, access, address)
     if token.used_at:
-        return _join_current_generation(token, presented, access)
+        return _join_current_generation(token, presented, access, address)
     if client.reusable_refresh_token and client.is_confidential:
         lost_answers.note_arrival(token.family_id, token.generation, client.is_forgiven)
-        return _join_current_generation(token, presented, access)
+        return _join_current_generation(token, presented, access, address)
     return _rotate(client, token, presented, access, address)
 
 
@@ -169,7 +169,7 @@ def _rotate(
 
 
 def _join_current_generation(
-    token: Token, presented: str, access: minting.Minted
+    token: Token, presented: str, access: minting.Minted, address: str
 ) -> minting.Issued | None:
     with atomic():
         locks.before_adding_tokens(token.user_id)
@@ -177,11 +177,11 @@ def _join_current_generation(
             return None
         reason = "within_grace" if token.used_at else "reused"
         audit.record_for(token.family, audit.Kind.REFRESH, reason)
-        return _add_to_chain(token, presented, access)
+        return _add_to_chain(token, presented, access, address)
 
 
 def _answer_again(
-    client: Client, token: Token, presented: str, access: minting.Minted
+    client: Client, token: Token, presented: str, access: minting.Minted, address: str
 ) -> minting.Issued | None:
     with atomic():
         locks.before_adding_tokens(token.user_id)
@@ -192,7 +192,7 @@ def _answer_again(
             _require_current(token, access)
             lost_answers.replace_answers(token, max(client.grace, LIKELY_RACE))
             audit.record_repeatable(token.family, audit.Kind.REFRESH, "answer_lost")
-            return _add_to_chain(token, presented, access)
+            return _add_to_chain(token, presented, access, address)
     raise _replay(client, token)
 
 
@@ -208,8 +208,9 @@ def _catch_up(
         if not windows.is_from_last_rotation(families.select_related("client").get(), address):
             return None
         _require_current(token, access)
-        audit.record_repeatable(token.family, audit.Kind.REFRESH, "same_address")
-        return _add_to_chain(token, presented, access)
+        reason = "answer_lost" if lost_answers.answer_was_lost(token) else "same_address"
+        audit.record_repeatable(token.family, audit.Kind.REFRESH, reason)
+        return _add_to_chain(token, presented, access, address)
 
 
 def _require_current(token: Token, access: minting.Minted) -> None:
@@ -218,8 +219,11 @@ def _require_current(token: Token, access: minting.Minted) -> None:
         raise Refusal(Reason.REFRESH_EXPIRED)
 
 
-def _add_to_chain(token: Token, presented: str, access: minting.Minted) -> minting.Issued:
+def _add_to_chain(
+    token: Token, presented: str, access: minting.Minted, address: str
+) -> minting.Issued:
     """Store an access token and hand out the current refresh token, so the chain never forks."""
     current, access.row.generation = chain.current(token, presented)
     insert(access.row)
+    windows.forget_unless_from(token.family, access.row.generation, address)
     return minting.Issued(access, current)
