@@ -1,8 +1,11 @@
 PYTHON ?= python3
 PORT ?= 8000
 BIN := .venv/bin
+# Most of their time goes on starting processes.
+SLOW := tests/ecosystem/test_hosts.py tests/ecosystem/test_later_dot.py tests/upstream/test_workers.py \
+  tests/survival/test_races.py tests/survival/test_faults.py tests/upgrade/test_migrations.py
 
-.PHONY: demo test test-upgrade test-tooling test-clients install-clients test-hosts install-hosts \
+.PHONY: demo test test-slow test-upgrade test-tooling test-clients install-clients test-hosts install-hosts \
   lint lock messages bench survival mutants
 
 demo: .venv/demo.stamp
@@ -10,7 +13,10 @@ demo: .venv/demo.stamp
 
 # On SQLite, unless DATABASE_URL is set.
 test: .venv/dev.stamp
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 2 $(addprefix --ignore=,$(SLOW)) $(ARGS)
+
+test-slow: .venv/dev.stamp
+	$(BIN)/pytest -n 2 $(SLOW) $(ARGS)
 
 # Needs the git history. On SQLite, unless DATABASE_URL is set.
 test-upgrade: .venv/dev.stamp

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import secrets
 from urllib.parse import quote, quote_plus
 
 import pytest
@@ -137,7 +138,7 @@ def test_state_may_be_any_bytes_that_fit(site, app, user):
     assert "state=%FF%E9&" in site.browser(user).approve(
         app.authorize_url(state=None) + "&state=%FF%E9"
     )
-    assert "request_too_large" in app.visit(None, state='{"' * 2000).text
+    assert "request_too_large" in app.visit(None, state=secrets.token_urlsafe(4000)).text
 
 
 @pytest.mark.parametrize("content_type", ["application/json", "application/x-www-form-urlencoded"])

@@ -13,8 +13,8 @@ from django.utils import timezone
 
 from mcp_oauth.conf.types import DEVICE_CODE
 from mcp_oauth.connections import revoke_connections
+from mcp_oauth.models import AuthorizationCode, Revocation, SigningKey, Token, TokenFamily
 from mcp_oauth.models import Counter as RateCounter
-from mcp_oauth.models import Revocation, SigningKey, Token, TokenFamily
 from tests.clients.keys import KEY, assertion
 from tests.company.idp import Device, device_app, id_jag, redeem, trusted
 from tests.support.http import ok
@@ -168,8 +168,8 @@ def test_devices_and_assertions(serve, user):
         device, browser = Device(app), site.browser(user)
         approve = partial(browser.submit, browser.get(device.link), allow="1")
         answers = statuses(at_once(*[approve] * 4))
-        assert answers[200] == 1
-        assert answers.keys() <= {200, 400, 429}
+        assert answers.keys() <= {200, 429}  # A repeat is shown the same page.
+        assert AuthorizationCode.objects.filter(application__client_id=app.client_id).count() == 1
         RateCounter.objects.all().delete()  # The late answers counted as guesses.
         polls = at_once(*[device.poll] * 8)
         assert statuses(polls).keys() <= {200, 400, 429}
