@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 _PROXY_HEADERS = ("HTTP_X_FORWARDED_PROTO", "HTTP_X_FORWARDED_FOR", "HTTP_FORWARDED")
 _SIGNS_OF_A_PROXY = (*_PROXY_HEADERS, "HTTP_X_REAL_IP", "HTTP_VIA")
-_NAT64 = ip_network("64:ff9b::/96")
+_NAT64 = ip_network("64:ff9b::/47")  # RFC 6052 and RFC 8215
 _Address = IPv4Address | IPv6Address
 
 
@@ -60,7 +60,8 @@ def _is_trusted(address: _Address | None) -> bool:
 
 
 def _subscriber(address: _Address | None) -> str:
-    if isinstance(address, IPv6Address) and not address.is_loopback:
+    # Behind NAT64, all of IPv4 would be one /64.
+    if isinstance(address, IPv6Address) and not (address.is_loopback or address in _NAT64):
         return str(ip_network((address, 64), strict=False))  # One subscriber has a whole /64.
     return str(address or "unknown")
 
@@ -96,8 +97,6 @@ def _parse(text: str) -> _Address | None:
         address = ip_address(text.partition("%")[0])
     except ValueError:
         return None
-    if address in _NAT64:  # Or all of IPv4 would be one /64.
-        return IPv4Address(address.packed[-4:])
     return (isinstance(address, IPv6Address) and address.ipv4_mapped) or address
 
 

@@ -6,7 +6,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import count
 from urllib.parse import unquote
 
@@ -111,7 +111,7 @@ class Resolver:
         """In the settings' order. All spellings of loopback are one host."""
         keys = [host.lower(), with_any_label(host)]
         if self._has_loopback:
-            keys.append(uris.any_loopback(f"http://{host}") or "")
+            keys.append(_as_loopback(host))
         indexes = {index for key in keys for index in self._by_host.get(key, ())}
         return [self.resources[index] for index in sorted(indexes)]
 
@@ -173,6 +173,11 @@ def _best(resources: Iterable[Resource], host: str, path: str) -> Resource | Non
     tied.sort(key=lambda each: len(each.placeholders))
     made = (each.for_request(host, path) for each in tied)
     return next(filter(None, made), next(iter(tied), None))
+
+
+@lru_cache(maxsize=64)  # Each guarded call asks, and parsing is a tenth of its time.
+def _as_loopback(host: str) -> str:
+    return uris.any_loopback(f"http://{host}") or ""
 
 
 def _unless_pattern(resource: Resource | None) -> Resource | None:

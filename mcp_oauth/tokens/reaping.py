@@ -34,6 +34,18 @@ from mcp_oauth.tokens.earlier_releases import REVOKED_WITHOUT_RECORD
 
 # Of unused registrations whose ids do not hold them, so many are kept for so long.
 MOST_UNSEALED, UNSEALED_LIFETIME = 10_000, timedelta(days=365)
+# A client that came back from its document would have lost what an operator set here.
+_AS_IT_CAME = Q(
+    allowed_resources=[],
+    allowed_scopes=[],
+    access_token_seconds=None,
+    family_seconds=None,
+    refresh_grace_seconds=None,
+    refresh_reuse="",
+    sliding_expiry=None,
+    tool_challenges=None,
+    reusable_refresh_token=False,
+)
 _ATTEMPTS = 4
 
 
@@ -73,10 +85,14 @@ def heaps() -> Iterator[Heap]:
 
 def _unused_clients(now: datetime) -> QuerySet[Client]:
     """A document is fetched again, and most registrations come back from their own ids."""
+    is_registered = Q(registration_source=Client.RegistrationSource.DCR)
     unused = Client.objects.filter(
-        authorized_at=None, created__lte=now - UNUSED_LIFETIME, disabled=False
+        is_registered | _AS_IT_CAME,
+        authorized_at=None,
+        created__lte=now - UNUSED_LIFETIME,
+        disabled=False,
     ).exclude(registration_source=Client.RegistrationSource.MANUAL)
-    unsealed = Q(registration_source=Client.RegistrationSource.DCR) & ~Q(client_id__contains=SEAL)
+    unsealed = is_registered & ~Q(client_id__contains=SEAL)
     newest = unused.filter(unsealed).order_by("-pk").values_list("pk", flat=True)
     last_to_go = newest[MOST_UNSEALED:].first() or 0
     return unused.exclude(unsealed & Q(pk__gt=last_to_go, created__gt=now - UNSEALED_LIFETIME))

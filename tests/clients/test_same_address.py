@@ -5,7 +5,7 @@ import pytest
 from mcp_oauth.models import AuditEvent, Client, TokenFamily
 from tests.company.idp import Device, device_app
 from tests.support.http import CALLBACK, App, Site, error, ok
-from tests.support.records import database_dump, last_refusal
+from tests.support.records import command, database_dump, last_refusal
 
 HOME, ELSEWHERE, PROXY = "192.0.2.7", "198.51.100.9", "10.0.0.1"
 LOOPBACK = "http://127.0.0.1:4000/callback"
@@ -155,3 +155,37 @@ def test_an_app_that_registers_anew_keeps_its_tokens(site, app, tokens, configur
     Client.objects.update(disabled=False)
     configure(REFRESH_REUSE="forgiving")
     assert error(site.app(**anew).refresh(tokens)) == INVALID_GRANT
+
+
+def test_an_app_that_registered_anew_outlives_the_reaper(site, tokens, advance):
+    anew = site.app(redirect_uris=[LOOPBACK.replace("4000", "5000")])
+    tokens = ok(anew.refresh(tokens))
+    advance(days=8)
+    command("reap_tokens")
+    tokens = ok(anew.refresh(tokens))
+    ok(anew.revoke(tokens["refresh_token"]))
+    assert not site.accepts(tokens)
+
+
+def test_an_answer_under_another_policy_ends_the_address_rule(
+    site, app, tokens, advance, configure
+):
+    thief = moved(app, ELSEWHERE)
+    ok(thief.refresh(tokens))
+    configure(REFRESH_REUSE="forgiving")  # A worker that has not been restarted yet.
+    assert site.accepts(ok(app.refresh(tokens)))
+    configure(REFRESH_REUSE="same-address")
+    advance(minutes=2)
+    assert thief.refresh(tokens).status_code == 400
+
+
+def test_local_nat64_is_not_one_address(app, tokens, sleep_on):
+    sleep_on(moved(app, f"64:ff9b:1::{HOME}"), tokens)
+    assert moved(app, f"64:ff9b:1::{ELSEWHERE}").refresh(tokens).status_code == 400
+
+
+def test_a_proxy_behind_nat64_is_trusted_as_it_was_listed(app, tokens, sleep_on, configure):
+    configure(TRUSTED_PROXIES=[proxy := "64:ff9b::203.0.113.5"])
+    headers = {"X-Forwarded-For": HOME}
+    sleep_on(app := moved(app, proxy), tokens, headers=headers)
+    assert app.refresh(tokens, headers=headers).status_code == 200

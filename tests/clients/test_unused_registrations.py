@@ -8,6 +8,7 @@ from mcp_oauth.clients import operator
 from mcp_oauth.conf.types import DEVICE_CODE
 from mcp_oauth.models import Client
 from mcp_oauth.tokens import reaping
+from tests.clients.test_documents import document_app
 from tests.company.idp import Device, device_app
 from tests.support.http import CALLBACK, App, error
 from tests.support.records import command, database_dump
@@ -81,3 +82,21 @@ def test_an_operators_change_is_not_reaped_away(site, user, months_later):
     operator.rotate_secret(Client.objects.get())
     months_later()
     assert error(app.exchange(app.code(user))) == (401, "invalid_client")
+
+
+def test_an_operators_limit_on_a_document_is_not_reaped_away(site, user, fetcher, advance):
+    app = document_app(site, fetcher)
+    app.visit(user)
+    client, stored = Client.objects.get(), Client.objects.get()
+    client.allowed_scopes = ["read"]
+    operator.save(client, stored)
+    advance(days=8)
+    command("reap_tokens")
+    assert app.connect(user, scope="read write")["scope"] == "read"
+
+
+def test_an_untouched_document_is_reaped(site, user, fetcher, months_later):
+    document_app(site, fetcher).visit(user)
+    assert Client.objects.exists()
+    months_later()
+    assert not Client.objects.exists()

@@ -19,6 +19,7 @@ from mcp_oauth.storage import audit
 from mcp_oauth.storage.encryption import digest
 from mcp_oauth.strings.secrecy import quoted_url
 from mcp_oauth.tokens import chain, locks, lost_answers, minting, windows
+from mcp_oauth.tokens.authorization import mark_authorized
 from mcp_oauth.tokens.eligibility import grantable_scopes
 from mcp_oauth.tokens.revocation import revoke_for_replay
 
@@ -80,6 +81,8 @@ def redeem_refresh_token(
         token.family.user = token.user
         try:
             if issued := _redeem(owner, token, presented, resource, requested, address):
+                if owner != client:  # Or the id that the app now uses would be reaped.
+                    mark_authorized(client)
                 return issued
         except Refusal as refusal:
             refusal.about(family_id=token.family_id, user_id=token.user_id)
