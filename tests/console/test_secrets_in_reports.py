@@ -80,6 +80,11 @@ def test_a_failure_in_the_guard(site, tokens, monkeypatch, guard):
     assert_hidden(lambda: GUARDS[guard](site, tokens["access_token"]), tokens["access_token"])
 
 
+def test_a_failure_before_the_token_is_marked_as_secret(site, tokens, monkeypatch):
+    monkeypatch.setattr("mcp_oauth.http.credentials.Secret", broken)
+    assert_hidden(lambda: site.call(tokens["access_token"]), tokens["access_token"])
+
+
 def test_a_failure_behind_the_guard_while_a_token_slides(app, user, configure, advance):
     async def asgi_app(scope, receive, send):
         broken()
