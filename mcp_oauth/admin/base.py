@@ -168,6 +168,17 @@ class ReadOnlyAdmin(ConsoleAdmin):
         return obj is not None and not str(page).startswith(f"mcp_oauth_{self.opts.model_name}_")
 
 
+class RecordAdmin(ReadOnlyAdmin):
+    """For rows that name their client by its id, since they outlive it."""
+
+    def get_changelist_instance(self, request: HttpRequest) -> Any:
+        changelist: Any = super().get_changelist_instance(request)
+        clients = clients_of(changelist.result_list)
+        for row in changelist.result_list:
+            row.known_client = clients.get(row.client_id)
+        return changelist
+
+
 def badge(state: str, text: object = None) -> str:
     return format_html('<span class="mcp-badge mcp-{}">{}</span>', state, text or state)
 

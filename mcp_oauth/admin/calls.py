@@ -40,7 +40,7 @@ class CallPaginator(base.CappedPaginator):
         return super().page(number)
 
 
-class CallAdmin(base.ReadOnlyAdmin):
+class CallAdmin(base.RecordAdmin):
     paginator = CallPaginator
     list_display = ("when", "timed", "result", "who", "app")
     list_filter = (
@@ -60,13 +60,6 @@ class CallAdmin(base.ReadOnlyAdmin):
     def get_model_perms(self, request: HttpRequest) -> dict[str, bool]:
         """No menu entry with the log off. Rows that are left can still be reached by the URL."""
         return super().get_model_perms(request) if get_config().call_log else {}
-
-    def get_changelist_instance(self, request: HttpRequest) -> Any:
-        changelist: Any = super().get_changelist_instance(request)
-        clients = base.clients_of(changelist.result_list)
-        for call in changelist.result_list:
-            call.known_client = clients.get(call.client_id)
-        return changelist
 
     def get_object(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Any:
         if call := super().get_object(request, *args, **kwargs):

@@ -13,7 +13,7 @@ from mcp_oauth.admin.filters import NoiseFilter
 from mcp_oauth.models import AuditEvent
 
 
-class EventAdmin(base.ReadOnlyAdmin):
+class EventAdmin(base.RecordAdmin):
     list_display = ("when", "sort", "what", "user", "app")
     list_filter = (NoiseFilter, "kind", "created")
     link_lookups = ("reason", "family_id", "client_id")
@@ -27,14 +27,6 @@ class EventAdmin(base.ReadOnlyAdmin):
     )
     introduction = _("Routine refreshes are left out until you choose “Everything” in the filter.")
     list_select_related = ("user",)
-
-    def get_changelist_instance(self, request: HttpRequest) -> Any:
-        """Looks up the names of this page's clients in one query."""
-        changelist: Any = super().get_changelist_instance(request)
-        clients = base.clients_of(changelist.result_list)
-        for event in changelist.result_list:
-            event.known_client = clients.get(event.client_id)
-        return changelist
 
     @admin.display(description=_("client"))
     def app(self, event: AuditEvent) -> str:
