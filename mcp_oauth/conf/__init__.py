@@ -1,7 +1,5 @@
 """The MCP_OAUTH setting, typed and read once."""
 
-from functools import cache
-
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 from django.core.signals import setting_changed
@@ -14,6 +12,9 @@ from mcp_oauth.conf.types import Config
 from mcp_oauth.resources.resource import Resource
 
 __all__ = ["Config", "Provider", "Resource", "TrustedIssuer", "get_config", "problems"]
+
+_Reading = tuple[Config, list[tuple[str, str]]]
+_readings: dict[str, _Reading] = {}
 
 
 def get_config() -> Config:
@@ -28,12 +29,13 @@ def problems() -> list[tuple[str, str]]:
     return _parsed()[1]
 
 
-@cache
-def _parsed() -> tuple[Config, list[tuple[str, str]]]:
-    return parse(getattr(settings, "MCP_OAUTH", {}))
+def _parsed() -> _Reading:
+    """Threads that parse side by side all get one result: a resource equals only its own."""
+    return _readings.get("MCP_OAUTH") or _readings.setdefault(
+        "MCP_OAUTH", parse(getattr(settings, "MCP_OAUTH", {}))
+    )
 
 
 @receiver(setting_changed)
 def _forget(*, setting: str, **kwargs: object) -> None:
-    if setting == "MCP_OAUTH":
-        _parsed.cache_clear()
+    _readings.pop(setting, None)

@@ -1,8 +1,13 @@
 """Resources on several hosts."""
 
+import threading
+from contextlib import suppress
+
 import pytest
 
+from mcp_oauth import conf
 from tests.support.http import ISSUER, error
+from tests.support.servers import at_once
 
 OTHER = "https://other.test"
 
@@ -55,3 +60,18 @@ def test_loopback_is_one_host_whose_own_spelling_comes_first(site, configure):
         challenge = site.http.post(f"{url}/echo").headers["WWW-Authenticate"]
         assert f'"{origin}/.well-known/oauth-protected-resource/{name}"' in challenge
     assert site.call("x", headers={"Host": "[::1]:8000"}).status_code == 421
+
+
+def test_threads_that_read_the_settings_side_by_side_agree_on_the_audience(configure, monkeypatch):
+    parse, both_parsing = conf.parse, threading.Barrier(2, timeout=10)
+
+    def slowly(setting):
+        with suppress(threading.BrokenBarrierError):
+            both_parsing.wait()
+            both_parsing.abort()  # The watch on streams may be reading too.
+        return parse(setting)
+
+    monkeypatch.setattr(conf, "parse", slowly)
+    configure(RESOURCES=[f"{ISSUER}/mcp"])
+    one, other = at_once(conf.get_config, conf.get_config)
+    assert one.resources == other.resources == conf.get_config().resources
