@@ -4,7 +4,7 @@
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import count
@@ -69,6 +69,14 @@ class Resolver:
 
     def serving(self, host: str, path: str) -> Resource | None:
         """The resource that a request is under. Never a pattern."""
+        return self._recently_served(host, path)
+
+    @cached_property
+    def _recently_served(self) -> Callable[[str, str], Resource | None]:
+        """Each guarded call asks, and the answer follows from the settings alone."""
+        return lru_cache(maxsize=256)(self._serving)
+
+    def _serving(self, host: str, path: str) -> Resource | None:
         if here := self.resources_on(host):
             return _unless_pattern(_best(here, host, path))
         # A proxy may have rewritten the host. That matters only if there are several.
@@ -111,7 +119,7 @@ class Resolver:
         """In the settings' order. All spellings of loopback are one host."""
         keys = [host.lower(), with_any_label(host)]
         if self._has_loopback:
-            keys.append(_as_loopback(host))
+            keys.append(uris.any_loopback(f"http://{host}") or "")
         indexes = {index for key in keys for index in self._by_host.get(key, ())}
         return [self.resources[index] for index in sorted(indexes)]
 
@@ -173,11 +181,6 @@ def _best(resources: Iterable[Resource], host: str, path: str) -> Resource | Non
     tied.sort(key=lambda each: len(each.placeholders))
     made = (each.for_request(host, path) for each in tied)
     return next(filter(None, made), next(iter(tied), None))
-
-
-@lru_cache(maxsize=64)  # Each guarded call asks, and parsing is a tenth of its time.
-def _as_loopback(host: str) -> str:
-    return uris.any_loopback(f"http://{host}") or ""
 
 
 def _unless_pattern(resource: Resource | None) -> Resource | None:
