@@ -6,8 +6,8 @@ SQL and converts the values; only the repetition is gone. No result is cached.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import Any, Generic
+from functools import cache, cached_property
+from typing import Any, Generic, NamedTuple
 
 from django.core.signals import setting_changed
 from django.db import connections, models, router
@@ -39,6 +39,11 @@ class Param(models.Expression):
 
     def as_sql(self, compiler: Any, connection: Any) -> Any:
         return "%s", (self,)
+
+
+class Statement(NamedTuple):
+    text: str
+    params: list[Any]
 
 
 class _Prepared:
@@ -74,7 +79,7 @@ class _Prepared:
 
 
 class PreparedValues(_Prepared):
-    """Like `rows().values_list(*paths()).first()`."""
+    """Like `rows().values_list(*paths()).first()`. Annotations must be the last of the paths."""
 
     def __init__(
         self, rows: Callable[[], models.QuerySet[Any]], paths: Callable[[], Sequence[str]]
@@ -87,7 +92,10 @@ class PreparedValues(_Prepared):
         return found
 
     def _compile(self, alias: str) -> tuple[str, Any, Any]:
-        compiler = self.rows().values_list(*self.paths()).query.get_compiler(alias)
+        query = self.rows().values_list(*self.paths()).query
+        # No aliases, which double the text. psycopg parses one of over 4 KiB anew each time.
+        query.selected = None
+        compiler = query.get_compiler(alias)
         text, params = compiler.as_sql()
         return text, params, compiler.get_converters([column for column, _, _ in compiler.select])
 
@@ -137,10 +145,15 @@ def columns_of(model: Any, through: str = "") -> list[str]:
 
 def take_instance(model: Any, row: list[Any]) -> Any:
     """Build an instance from the start of `row`, which loses those values. None if it is null."""
-    names = columns_of(model)
+    names, key = _columns_and_key(model)
     values, row[: len(names)] = row[: len(names)], []
-    is_null = values[names.index(model._meta.pk.attname)] is None
-    return None if is_null else model.from_db(database(), names, values)
+    return None if values[key] is None else model.from_db(database(), names, values)
+
+
+@cache
+def _columns_and_key(model: Any) -> tuple[list[str], int]:
+    names = columns_of(model)
+    return names, names.index(model._meta.pk.attname)
 
 
 class PreparedUpdate(_Prepared):
@@ -153,6 +166,10 @@ class PreparedUpdate(_Prepared):
     def __call__(self, **values: Any) -> int:
         return int(self._run(values, lambda cursor, plan: cursor.rowcount))
 
+    def statement(self, **values: Any) -> Statement:
+        text, params, _plan = self.bound(connections[database()], values)
+        return Statement(text, params)
+
     def _compile(self, alias: str) -> tuple[str, Any, Any]:
         query: Any = self.rows().query.chain(sql.UpdateQuery)
         query.add_update_values(self.changes)
@@ -161,7 +178,8 @@ class PreparedUpdate(_Prepared):
 
 
 Update = tuple[PreparedUpdate, dict[str, Any]]
-_IMPATIENCE = "SET LOCAL lock_timeout = '300ms'"  # Under `deadlock_timeout`.
+_IMPATIENCE = Statement("SET LOCAL lock_timeout = '300ms'", [])  # Under `deadlock_timeout`.
+_HASTE = Statement("SET LOCAL synchronous_commit = off", [])
 
 
 def update_together(updates: Sequence[Update], *, may_be_lost: bool = False) -> None:
@@ -172,37 +190,58 @@ def update_together(updates: Sequence[Update], *, may_be_lost: bool = False) -> 
     If they `may_be_lost` in a crash of the database, it does not wait for its disk either.
     """
     connection = connections[database()]
-    is_postgresql = connection.vendor == "postgresql"
-    impatience = [_IMPATIENCE] if is_postgresql and not is_in_test_transaction() else []
-    if not is_postgresql or getattr(connection.features, "uses_server_side_binding", True):
-        with atomic(savepoint=False), connection.cursor() as cursor:
-            for update, values in updates:
-                update(**values)
-                if impatience:
-                    cursor.execute(impatience.pop())
-        return
-    statements = [update.bound(connection, values) for update, values in updates]
-    texts = [text for text, _params, _plan in statements]
-    texts[1:1] = impatience
-    if may_be_lost and connection.get_autocommit():  # Never for a transaction of somebody else's.
-        texts.insert(0, "SET LOCAL synchronous_commit = off")
+    statements = [update.statement(**values) for update, values in updates]
+    if connection.vendor == "postgresql" and not is_in_test_transaction():
+        statements.insert(1, _IMPATIENCE)
+    if not _takes_several(connection):
+        with atomic(savepoint=False):
+            send(*statements)
+    elif may_be_lost and connection.get_autocommit():  # Never for a transaction of somebody else's.
+        send(_HASTE, *statements)
+    else:
+        send(*statements)
+
+
+def send(*statements: Statement) -> None:
+    """In their order. On PostgreSQL they go as one, and so are one transaction at least."""
+    connection = connections[database()]
+    if _takes_several(connection):
+        params = [each for statement in statements for each in statement.params]
+        statements = (Statement("; ".join(each.text for each in statements), params),)
     with connection.cursor() as cursor:
-        # Statements that are sent as one are one transaction.
-        cursor.execute("; ".join(texts), [each for _, params, _ in statements for each in params])
+        for each in statements:
+            cursor.execute(each.text, each.params)
+
+
+def _takes_several(connection: Any) -> bool:
+    return connection.vendor == "postgresql" and not connection.features.uses_server_side_binding
 
 
 def insert(*rows: models.Model) -> None:
     """Like `bulk_create`, without reading automatic keys back."""
-    connection, meta = connections[database()], rows[0]._meta
-    quote = connection.ops.quote_name
-    fields = [field for field in meta.concrete_fields if field is not meta.auto_field]
-    names = ", ".join(quote(str(field.column)) for field in fields)
-    slots = ", ".join([f"({', '.join(['%s'] * len(fields))})"] * len(rows))
-    values = [f.get_db_prep_save(f.pre_save(row, True), connection) for row in rows for f in fields]
-    with connection.cursor() as cursor:
-        cursor.execute(f"INSERT INTO {quote(meta.db_table)} ({names}) VALUES {slots}", values)  # noqa: S608
+    send(insertion(*rows))
+
+
+def insertion(*rows: models.Model) -> Statement:
+    """The statement that `insert` sends. From here on the rows count as stored."""
+    connection = connections[database()]
+    start, fields = _insert_into(type(rows[0]), connection.alias)
+    tuples, params = [], []
     for row in rows:
+        values = [each.get_db_prep_save(each.pre_save(row, True), connection) for each in fields]
+        # Nulls are spelled out, since psycopg parses a text with over 50 parameters anew each time.
+        tuples.append(f"({', '.join(['NULL' if each is None else '%s' for each in values])})")
+        params += [each for each in values if each is not None]
         row._state.adding, row._state.db = False, connection.alias
+    return Statement(start + ", ".join(tuples), params)
+
+
+@cache
+def _insert_into(model: Any, alias: str) -> tuple[str, list[Any]]:
+    meta, quote = model._meta, connections[alias].ops.quote_name
+    fields = [field for field in meta.concrete_fields if field is not meta.auto_field]
+    names = ", ".join(quote(field.column) for field in fields)
+    return f"INSERT INTO {quote(meta.db_table)} ({names}) VALUES ", fields  # noqa: S608
 
 
 def lock_for_sharing(rows: models.QuerySet[Any]) -> None:

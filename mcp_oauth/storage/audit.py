@@ -36,28 +36,28 @@ _SIGNALS = {
 
 def record(kind: Kind, reason: str, detail: str = "", **about: Any) -> None:
     """Store an event in the current transaction, and announce it if that commits."""
-    event = AuditEvent(kind=kind.value, reason=reason, detail=printable(detail, 500), **about)
-    insert(event)
-    _announce_on_commit(event)
+    _store(_event(kind, reason, detail, **about))
 
 
 def record_for(family: TokenFamily, kind: Kind, reason: str, detail: str = "") -> None:
-    client_id = family.public_client_id
-    record(kind, reason, detail, family_id=family.pk, user_id=family.user_id, client_id=client_id)
+    _store(event_about(family, kind, reason, detail))
 
 
 def record_repeatable(family: TokenFamily, kind: Kind, reason: str, detail: str = "") -> None:
     """Like `record_for`, but repeats within the hour are counted in one row."""
-    event = AuditEvent(
-        kind=kind.value,
-        reason=reason,
-        detail=detail,
-        family_id=family.pk,
-        user_id=family.user_id,
-        client_id=family.public_client_id,
-    )
+    event = event_about(family, kind, reason, detail)
     _tally(event)
-    _announce_on_commit(event)
+    announce_on_commit(event)
+
+
+def event_about(family: TokenFamily, kind: Kind, reason: str, detail: str = "") -> AuditEvent:
+    """Unsaved, for a caller that stores it among other rows and then announces it."""
+    about = {"family_id": family.pk, "user_id": family.user_id}
+    return _event(kind, reason, detail, client_id=family.public_client_id, **about)
+
+
+def announce_on_commit(event: AuditEvent) -> None:
+    db.transaction.on_commit(lambda: _announce(event), using=database(), robust=True)
 
 
 def record_refusal(refusal: Refusal, address: str = "") -> None:
@@ -83,6 +83,15 @@ def last_reaping() -> tuple[AuditEvent | None, bool]:
     """The reaper's last report, and whether the next is overdue."""
     event = AuditEvent.objects.filter(kind=Kind.REAPING).order_by("-created").first()
     return event, event is None or event.created < timezone.now() - timedelta(days=2)
+
+
+def _event(kind: Kind, reason: str, detail: str, **about: Any) -> AuditEvent:
+    return AuditEvent(kind=kind.value, reason=reason, detail=printable(detail, 500), **about)
+
+
+def _store(event: AuditEvent) -> None:
+    insert(event)
+    announce_on_commit(event)
 
 
 def _event_for(refusal: Refusal, address: str) -> AuditEvent:
@@ -135,10 +144,6 @@ def _start_row(bucket: str, event: AuditEvent) -> None:
             event.save(force_insert=True)
     except db.IntegrityError:
         _count_again(bucket, event)
-
-
-def _announce_on_commit(event: AuditEvent) -> None:
-    db.transaction.on_commit(lambda: _announce(event), using=database(), robust=True)
 
 
 def _announce(event: AuditEvent, level: int = logging.INFO) -> None:

@@ -1,6 +1,7 @@
 """REFRESH_REUSE = "same-address": a window that slept is not taken for a thief."""
 
 import pytest
+from django.db import OperationalError, connection
 
 from mcp_oauth.models import AuditEvent, Client, TokenFamily
 from tests.company.idp import Device, device_app
@@ -165,6 +166,24 @@ def test_an_app_that_registered_anew_outlives_the_reaper(site, tokens, advance):
     tokens = ok(anew.refresh(tokens))
     ok(anew.revoke(tokens["refresh_token"]))
     assert not site.accepts(tokens)
+
+
+@pytest.mark.parametrize("mishap", ["reaped", "outage"])
+def test_an_app_that_registered_anew_gets_its_answer_whatever_follows(site, tokens, mishap):
+    anew = site.app(redirect_uris=[LOOPBACK.replace("4000", "5000")])
+    met = []
+
+    def at_the_mark(execute, sql, *rest):
+        if sql.startswith("UPDATE") and "authorized_at" in sql:
+            met.append(sql)
+            if mishap == "outage":
+                raise OperationalError("the connection was lost")
+            Client.objects.filter(client_id=anew.client_id).delete()
+        return execute(sql, *rest)
+
+    with connection.execute_wrapper(at_the_mark):
+        answer = anew.refresh(tokens)
+    assert (answer.status_code, len(met)) == (200, 1)
 
 
 def test_an_answer_under_another_policy_ends_the_address_rule(

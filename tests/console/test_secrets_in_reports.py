@@ -108,8 +108,7 @@ def test_a_failure_at_an_endpoint(site, user, monkeypatch):
     app = site.app(token_endpoint_auth_method="client_secret_post")
     tokens, code, browser = app.connect(user), app.code(user), site.browser(user)
     page = browser.get(app.authorize_url(state="private-state"))
-    for name in ("record", "record_for"):
-        monkeypatch.setattr(f"mcp_oauth.storage.audit.{name}", broken)
+    monkeypatch.setattr("mcp_oauth.storage.audit.announce_on_commit", broken)
     secrets = (app.secret, code, VERIFIER, tokens["refresh_token"], "eyJ")
     assert_hidden(lambda: app.exchange(code), *secrets)
     assert_hidden(lambda: app.refresh(tokens), *secrets)
@@ -134,7 +133,7 @@ def test_a_request_that_is_cut_short(site, user, monkeypatch, kind):
 
     app = site.app(token_endpoint_auth_method="client_secret_post")
     tokens = app.connect(user)
-    monkeypatch.setattr("mcp_oauth.storage.audit.record_for", cut_short)
+    monkeypatch.setattr("mcp_oauth.storage.audit.announce_on_commit", cut_short)
     monkeypatch.setattr("mcp_oauth.tokens.uses.note", cut_short)
     assert_hidden(lambda: app.refresh(tokens), app.secret, tokens["refresh_token"], error=kind)
     assert_hidden(lambda: site.call(tokens), tokens["access_token"], error=kind)
@@ -146,7 +145,7 @@ def test_a_failure_in_the_console(site, user, tokens, superuser, monkeypatch):
     form = browser.get(f"{ADMIN}/token/find/")
     monkeypatch.setattr("mcp_oauth.admin.forms.digest", broken)
     assert_hidden(lambda: browser.submit(form, token=tokens["access_token"]), "eyJ")
-    monkeypatch.setattr("mcp_oauth.storage.audit.record", broken)
+    monkeypatch.setattr("mcp_oauth.storage.audit.announce_on_commit", broken)
     monkeypatch.setenv("KEY", key := "imported-key-of-some-length")
     words = ["create", "--name=k", f"--user={user.username}", "--from-env=KEY"]
     assert_hidden(lambda: call_command("mcp_api_keys", *words), key)

@@ -10,7 +10,15 @@ from django.forms import model_to_dict
 from django.utils import timezone
 
 from mcp_oauth.models import AuditEvent, Client, Token, TokenFamily, atomic
-from mcp_oauth.models.orm import Param, PreparedSelect, PreparedUpdate, insert, update_together
+from mcp_oauth.models.orm import (
+    Param,
+    PreparedSelect,
+    PreparedUpdate,
+    insert,
+    insertion,
+    send,
+    update_together,
+)
 from mcp_oauth.tokens.verification import TokenRecord, verify
 from tests.support.http import App, ok
 from tests.support.records import command, family_of, row_of
@@ -79,6 +87,18 @@ def test_insert(tokens, user):
     plain.save()
     first, second = (model_to_dict(e, exclude=["id"]) for e in AuditEvent.objects.filter(kind="x"))
     assert first == second
+
+
+def test_rows_with_different_nulls_are_sent_in_order_beside_an_update(tokens, user):
+    rows = [AuditEvent(kind="x", user=user), AuditEvent(kind="x", bucket="b", detail="%s; --")]
+    count_again = PreparedUpdate(lambda: AuditEvent.objects.filter(kind=Param("kind")), count=2)
+    send(insertion(*rows), count_again.statement(kind="x"), insertion(AuditEvent(kind="x")))
+    stored = AuditEvent.objects.filter(kind="x").order_by("pk")
+    assert list(stored.values_list("user", "bucket", "detail", "count")) == [
+        (user.pk, None, "", 2),
+        (None, "b", "%s; --", 2),
+        (None, None, "", 1),
+    ]
 
 
 def _adding(amount):

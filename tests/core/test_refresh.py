@@ -113,5 +113,6 @@ def test_a_user_who_is_suspended_during_a_slow_authentication_gets_nothing(
 def test_statement_count(app, tokens, django_assert_num_queries):
     tokens = ok(app.refresh(tokens))
     # The transaction's beginning and end are two of them. MariaDB locks the user first.
-    with django_assert_num_queries(8 if connection.vendor == "mysql" else 7):
+    # PostgreSQL takes the three writes after the first as one.
+    with django_assert_num_queries({"sqlite": 7, "mysql": 8, "postgresql": 5}[connection.vendor]):
         ok(app.refresh(tokens))

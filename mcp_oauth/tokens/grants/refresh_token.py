@@ -1,8 +1,10 @@
 """Refreshing: rotation, replay detection, the grace window and lost answers (RFC 9700 §4.14)."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import timedelta
 
+from django import db
 from django.db.models import BigIntegerField, Case, DateTimeField, F, Subquery, UUIDField, When
 from django.db.models.functions import Greatest, Least
 from django.utils import timezone
@@ -11,7 +13,7 @@ from mcp_oauth.conf import get_config
 from mcp_oauth.conf.reader import CENTURY
 from mcp_oauth.keys import signing
 from mcp_oauth.models import Client, Token, TokenFamily, atomic
-from mcp_oauth.models.orm import Param, PreparedSelect, PreparedUpdate, insert
+from mcp_oauth.models.orm import Param, PreparedSelect, PreparedUpdate, insert, insertion, send
 from mcp_oauth.permissions import scopes
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
@@ -81,13 +83,19 @@ def redeem_refresh_token(
         token.family.user = token.user
         try:
             if issued := _redeem(owner, token, presented, resource, requested, address):
-                if owner != client:  # Or the id that the app now uses would be reaped.
-                    mark_authorized(client)
+                if owner != client:
+                    _keep_from_reaper(client)
                 return issued
         except Refusal as refusal:
             refusal.about(family_id=token.family_id, user_id=token.user_id)
             raise
     raise Refusal(Reason.FAMILY_REVOKED).about(family_id=token.family_id if token else None)
+
+
+def _keep_from_reaper(registered_anew: Client) -> None:
+    """It never fails, since the old token is spent and the answer has to go out."""
+    with suppress(Refusal, db.Error):
+        mark_authorized(registered_anew)
 
 
 def _owner(token: Token, caller: Client) -> Client:
@@ -165,9 +173,10 @@ def _rotate(
         locks.before_adding_tokens(token.user_id)
         if not _spend(**old, following=following, until=until, mark=mark):
             return None
-        _retire(**old, now=now, cutoff=cutoff)
-        insert(access.row, refresh.row)
-        audit.record_for(family, audit.Kind.REFRESH, "rotated")
+        event = audit.event_about(family, audit.Kind.REFRESH, "rotated")
+        retirement = _retire.statement(**old, now=now, cutoff=cutoff)
+        send(retirement, insertion(access.row, refresh.row), insertion(event))
+        audit.announce_on_commit(event)
     return minting.Issued(access, refresh.value)
 
 
