@@ -45,7 +45,9 @@ def compare() -> None:
             _waits("a first call", four, {s: crowd.tokens(s) for s in ALL})
             _rates("repeated calls", partial(_repeated_calls, crowd), four)
             _rates("first calls", partial(_first_calls, crowd), four)
-        _rates("refresh, public client", _refresh, three)
+        with _gunicorn(BENCH_OPAQUE="1") as opaque_port:
+            opaque = Target("opaque tokens", OURS, opaque_port)
+            _rates("refresh, public client", _refresh, [*three, opaque])
         # Last, since the requests that wrk leaves behind keep DOT's hasher busy for seconds.
         _rates("token request, confidential", _confidential, three[:2], rounds=1)
 
@@ -88,7 +90,7 @@ def _call(target: Target, tokens: Iterator[str]) -> float:
 
 
 def _rates(
-    title: str, measure: Callable[[Target], float], targets: Sequence[Target], rounds: int = 3
+    title: str, measure: Callable[[Target], float], targets: Sequence[Target], rounds: int = 9
 ) -> None:
     turns = [{each.name: measure(each) for each in targets} for _round in range(rounds)]
     print(f"{title}, over HTTP")
@@ -121,7 +123,7 @@ def _confidential(target: Target) -> float:
     return _wrk("-s", _FORMS, target.url(target.server.token_path), "--", *forms, seconds=5)
 
 
-def _wrk(*arguments: str, seconds: int = 2) -> float:
+def _wrk(*arguments: str, seconds: int = 1) -> float:
     options = [f"-t{_CONNECTIONS}", f"-c{_CONNECTIONS}", f"-d{seconds}s", "--timeout=10s"]
     output = subprocess.check_output(
         ["wrk", *options, "-H", "Host: 127.0.0.1", *arguments], text=True

@@ -29,6 +29,8 @@ TEMPLATES = [
 MCP_OAUTH: dict[str, object] = {"ISSUER": "http://127.0.0.1"}
 if "BENCH_CALL_LOG" in os.environ:
     MCP_OAUTH["CALL_LOG"] = True
+if "BENCH_OPAQUE" in os.environ:
+    MCP_OAUTH["ACCESS_TOKEN_FORMAT"] = "opaque"
 if backend := os.environ.get("BENCH_BACKEND"):  # Under uvicorn.
     DATABASES["default"]["CONN_MAX_AGE"] = 0
     DATABASES["default"]["OPTIONS"] = {"pool": {"min_size": 10, "max_size": 10, "timeout": 30}}
