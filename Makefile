@@ -1,9 +1,12 @@
 PYTHON ?= python3
 PORT ?= 8000
 BIN := .venv/bin
-# Most of their time goes on starting processes.
-SLOW := tests/ecosystem/test_hosts.py tests/ecosystem/test_later_dot.py tests/upstream/test_workers.py \
-  tests/survival/test_races.py tests/survival/test_faults.py tests/upgrade/test_migrations.py
+# The tests start many processes, each of which would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+# They start many processes, or play long histories.
+SLOW := tests/survival tests/streams tests/upstream/test_workers.py tests/upgrade/test_migrations.py \
+  tests/guard/test_connections.py tests/adoption/test_import_dot_again.py \
+  $(addprefix tests/ecosystem/test_,hosts.py later_dot.py examples.py your_api.py)
 
 .PHONY: demo test test-slow test-upgrade test-tooling test-clients install-clients test-hosts install-hosts \
   lint lock messages bench survival mutants
@@ -37,7 +40,7 @@ install-clients: .venv/dev.stamp .venv-client-fastmcp/.stamp .venv-client-sdk/.s
 
 # Needs Chromium and a package index. The django-tenants tests need PostgreSQL in DATABASE_URL.
 test-hosts: install-hosts
-	$(BIN)/pytest -m hosts $(ARGS)
+	$(BIN)/pytest -n 2 -m hosts $(ARGS)
 
 install-hosts: .venv/dev.stamp .venv-pretix/.stamp
 
@@ -54,8 +57,8 @@ bench: .venv/dev.stamp
 
 # The long forms of the race, fault, model and fuzz tests, on the database in DATABASE_URL.
 survival: .venv/dev.stamp
-	SURVIVAL=long $(BIN)/pytest -m '' tests/survival $(ARGS)
-	SURVIVAL=long $(BIN)/pytest -m hosts tests/ecosystem/test_hosts.py $(ARGS)
+	SURVIVAL=long $(BIN)/pytest -n 2 -m '' tests/survival $(ARGS)
+	SURVIVAL=long $(BIN)/pytest -n 2 -m hosts tests/ecosystem/test_hosts.py $(ARGS)
 
 # Breaks each security check in a copy of the source, and expects a test to notice.
 mutants: .venv/dev.stamp

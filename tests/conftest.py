@@ -1,7 +1,9 @@
 from datetime import timedelta
+from functools import cache
 
 import pytest
 import time_machine
+from cryptography.hazmat.primitives import serialization
 from django.utils import timezone
 
 from mcp_oauth.keys import signing
@@ -12,6 +14,7 @@ from tests.support.records import command
 from tests.upstream.provider import Provider
 
 collect_ignore = ["hosts"]  # Each has settings of its own, and so a process of its own.
+_parse_key_once = cache(serialization.load_pem_private_key)
 
 
 @pytest.fixture
@@ -79,7 +82,8 @@ def fetcher(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def spare_keys(monkeypatch, _made=[]):  # noqa: B006
-    """Each test gets real RSA keys, but the same ones as the test before: they are slow to make."""
+    """Each test gets real RSA keys, but the same ones as the test before: they are slow to make,
+    and as slow to parse."""
     generate, unused = signing.generate, list(_made)
 
     def reuse(algorithm):
@@ -91,6 +95,7 @@ def spare_keys(monkeypatch, _made=[]):  # noqa: B006
         return unused.pop(0)
 
     monkeypatch.setattr(signing, "generate", reuse)
+    monkeypatch.setattr(serialization, "load_pem_private_key", _parse_key_once)
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 A server that a test starts reads further settings from TEST_SETTINGS, as JSON.
 """
 
+import gc
 import json
 import os
 import tempfile
@@ -17,6 +18,8 @@ if os.environ["DATABASE_URL"].startswith("mysql"):
 
 from project.settings import *  # noqa: F403
 from project.settings import DATABASES, MIDDLEWARE
+
+gc.set_threshold(50_000)  # Imports and migrations make many objects, and little garbage.
 
 MCP_OAUTH = {"ISSUER": "https://site.test", "HIDE_DOT_ADMIN": True}
 ALLOWED_HOSTS = ["site.test", "other.test", "localhost", "127.0.0.1"]

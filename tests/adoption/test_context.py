@@ -3,7 +3,6 @@
 import html
 import re
 
-import httpx2
 import pytest
 from django import forms
 from django.contrib.auth.models import Group
@@ -15,7 +14,7 @@ from mcp_oauth.connections import revoke_connections
 from mcp_oauth.testing import token_for
 from tests.console.conftest import ADMIN
 from tests.support.factories import UserFactory, staff
-from tests.support.http import ISSUER, error, ok, query
+from tests.support.http import ISSUER, error, ok, query, visit
 from tests.support.records import claims_of, command, family_of
 
 
@@ -102,7 +101,7 @@ def test_with_the_provider_as_the_login(site, app, acme, use_provider, configure
     configure(CAN_AUTHORIZE=lambda user, context: asked.append((bool(user), context)) or is_in)
     browser = site.browser()
     at_provider = browser.submit(browser.get(app.authorize_url()), allow="1", organisation=acme.pk)
-    callback = httpx2.get(at_provider.headers["Location"], trust_env=False).headers["Location"]
+    callback = visit(at_provider.headers["Location"]).headers["Location"]
     back = query(browser.get(callback))
     assert asked == [(True, {"organisation": acme.pk, "state": None})]
     assert ("code" in back) is is_in

@@ -1,6 +1,5 @@
 """An issuer for each customer, over shared tables."""
 
-import httpx2
 import jwt
 import pytest
 from django.core.checks import run_checks
@@ -10,7 +9,7 @@ from mcp_oauth.models import Client, TokenFamily
 from tests.clients.keys import KEY, assertion
 from tests.company.idp import Device, device_app, id_jag, redeem, trusted, verified_person
 from tests.consent.front_ends import JWT, TheSites
-from tests.support.http import App, Site, error, ok, query
+from tests.support.http import App, Site, error, ok, query, visit
 from tests.support.records import claims_of, command
 
 PATTERN = "https://{customer}.site.test"
@@ -141,7 +140,7 @@ def test_a_provider_comes_back_to_the_customers_host(red, user, configure, provi
     resources = [{"URL": f"{PATTERN}/mcp", "UPSTREAM": "acme"}]
     configure(UPSTREAMS={"acme": provider.settings()}, RESOURCES=resources)
     browser = red.site.browser(user)
-    callback = httpx2.get(browser.approve(red.authorize_url()), trust_env=False).headers["Location"]
+    callback = visit(browser.approve(red.authorize_url())).headers["Location"]
     assert callback.startswith(f"{RED}/oauth/callback")
     tokens = ok(red.exchange(query(browser.get(callback))["code"]))
     assert ok(red.site.call(tokens, "/mcp/upstream"))["token"]

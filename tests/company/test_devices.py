@@ -12,7 +12,7 @@ from tests.adoption.test_context import Choose
 from tests.clients.keys import document_app
 from tests.company.idp import Device, device_app, verified_person
 from tests.support.factories import UserFactory
-from tests.support.http import ISSUER, App, Site, error, ok
+from tests.support.http import ISSUER, App, Site, error, ok, visit
 from tests.support.records import command, database_dump, family_of, last_refusal
 
 PENDING, WRONG = (400, "authorization_pending"), "/oauth/device?user_code=BBBB-BBBB"
@@ -185,7 +185,7 @@ def test_the_sites_form_and_an_id_token(site, user, configure):
 def test_with_a_provider(site, user, device, use_provider, sign_in):
     use_provider(**sign_in)
     browser = site.browser(None if sign_in else user)
-    back = httpx2.get(browser.approve(device.link), trust_env=False).headers["Location"]
+    back = visit(browser.approve(device.link)).headers["Location"]
     assert error(device.poll()) == PENDING
     assert "is connected" in browser.get(back).text
     assert ok(site.call(ok(device.poll()), "/mcp/upstream"))["token"] == "upstream-access-1"
@@ -198,7 +198,7 @@ def test_with_a_provider(site, user, device, use_provider, sign_in):
 
 def test_the_first_of_two_approvals_stands(site, user, device, use_provider):
     browsers = [site.browser(user), site.browser(UserFactory())]
-    visits = [httpx2.get(each.approve(device.link), trust_env=False) for each in browsers]
+    visits = [visit(each.approve(device.link)) for each in browsers]
     pages = [b.get(v.headers["Location"]) for b, v in zip(browsers, visits, strict=True)]
     assert [page.status_code for page in pages] == [200, 400]
     assert family_of(ok(device.poll())).user == user

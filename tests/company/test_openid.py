@@ -2,14 +2,13 @@
 
 import time
 
-import httpx2
 import jwt
 import pytest
 
 from mcp_oauth.models import SigningKey
 from tests.clients.keys import document_app
 from tests.company.idp import verified_person
-from tests.support.http import CALLBACK, ISSUER, error, ok, query
+from tests.support.http import CALLBACK, ISSUER, error, ok, query, visit
 from tests.support.records import command, family_of, kid_of
 
 DISCOVERY = "/.well-known/openid-configuration"
@@ -226,6 +225,6 @@ def test_with_a_provider_as_the_login(site, app, use_provider):
     use_provider(SIGN_IN=True, ADMIT=lambda: True)
     browser = site.browser()
     at_provider = browser.approve(app.authorize_url(scope="openid", nonce="n"))
-    back = httpx2.get(at_provider, trust_env=False).headers["Location"]
+    back = visit(at_provider).headers["Location"]
     assert id_claims(app, ok(app.exchange(query(browser.get(back))["code"])))["nonce"] == "n"
     assert "login_required" in app.visit(None, prompt="login").text

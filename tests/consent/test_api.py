@@ -1,6 +1,5 @@
 """What is particular to the API behind a site's own page."""
 
-import httpx2
 import jwt
 import pytest
 from django.contrib.auth import get_user_model
@@ -19,7 +18,7 @@ from tests.clients.keys import document_app
 from tests.company.idp import verified_person
 from tests.consent.front_ends import JWT, TheSites
 from tests.support.factories import PASSWORD, UserFactory
-from tests.support.http import ISSUER, ok, query
+from tests.support.http import ISSUER, ok, query, visit
 from tests.support.records import database_dump
 
 ALLOW = {"json": {"allow": True}}
@@ -65,7 +64,7 @@ def test_no_session_is_read_or_made(theirs, site, app, user, use_provider, monke
     monkeypatch.setattr(SessionBase, "_session", property(lambda self: pytest.fail("It was read.")))
     theirs.open(app.authorize_url())
     at_provider = ok(theirs.api("POST", theirs.path, headers=cookie, **ALLOW))["redirect_to"]
-    back = theirs.browser.get(httpx2.get(at_provider, trust_env=False).headers["Location"])
+    back = theirs.browser.get(visit(at_provider).headers["Location"])
     assert ok(site.call(ok(app.exchange(query(back)["code"]))))["user"] == user.username
 
 

@@ -1,6 +1,5 @@
 """What consent does, whichever page asks."""
 
-import httpx2
 import pytest
 from django.shortcuts import redirect
 
@@ -9,7 +8,7 @@ from mcp_oauth.models import AuditEvent, AuthorizationCode, Client
 from tests.adoption.test_context import Choose, is_member
 from tests.company.idp import Device, device_app, verified_person
 from tests.company.test_openid import id_claims
-from tests.support.http import CALLBACK, ISSUER, error, ok, query
+from tests.support.http import CALLBACK, ISSUER, error, ok, query, visit
 from tests.support.records import last_refusal
 
 
@@ -89,7 +88,7 @@ def test_a_client_that_is_disabled_meanwhile(front, app):
 @pytest.mark.parametrize("mishap", [None, "another browser", "revoked", "inactive"])
 def test_a_provider(front, site, app, user, use_provider, mishap):
     at_provider = front.open(app.authorize_url()).answer()
-    callback = httpx2.get(at_provider, trust_env=False).headers["Location"]
+    callback = visit(at_provider).headers["Location"]
     if mishap == "revoked":
         revoke_connections(user=user)
     type(user).objects.update(is_active=mishap != "inactive")

@@ -6,7 +6,6 @@ from contextlib import closing, contextmanager
 from datetime import UTC, datetime, timedelta
 from functools import partial
 
-import httpx2
 import pytest
 import time_machine
 from django.contrib.auth.models import AnonymousUser, Group
@@ -21,7 +20,7 @@ from tests.adoption import dot
 from tests.adoption.test_context import Choose
 from tests.company.idp import id_jag, redeem, trusted
 from tests.support.factories import UserFactory
-from tests.support.http import ISSUER, App, error, ok, query
+from tests.support.http import ISSUER, App, error, ok, query, visit
 from tests.support.records import command, last_refusal
 
 MCP, OTHER, REFUSED = f"{ISSUER}/mcp", f"{ISSUER}/other", (400, "invalid_grant")
@@ -49,9 +48,7 @@ def test_a_consent_that_waits_at_the_provider(
     acme, browser = user.groups.create(name="Acme"), site.browser(user)
     away = browser.submit(browser.get(app.authorize_url()), allow="1", organisation=acme.pk)
     revoke_connections(user=user, context={"organisation": acme if is_named else 0})
-    back = query(
-        browser.get(httpx2.get(away.headers["Location"], trust_env=False).headers["Location"])
-    )
+    back = query(browser.get(visit(away.headers["Location"]).headers["Location"]))
     assert ("code" in back, UpstreamSession.objects.exists()) == (not is_named, not is_named)
     if is_named:
         assert (back["error"], last_refusal()) == ("access_denied", "consent_withdrawn")

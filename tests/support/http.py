@@ -43,6 +43,11 @@ class InProcess(httpx2.WSGITransport):
         return WSGIHandler()(environ, start_response)
 
 
+def visit(url):
+    """A page of a server on loopback. Loading the trusted certificates would take far longer."""
+    return httpx2.get(url, trust_env=False, verify=False)
+
+
 class Site:
     """Where requests go. With no URL, to Django in this process."""
 

@@ -4,7 +4,6 @@ import base64
 import json
 from urllib.parse import urlencode
 
-import httpx2
 import jwt
 import pytest
 from hypothesis import HealthCheck, example, given, settings
@@ -26,7 +25,7 @@ from tests.company.idp import (
     trusted,
     verified_person,
 )
-from tests.support.http import CALLBACK, ISSUER, VERIFIER, App, query
+from tests.support.http import CALLBACK, ISSUER, VERIFIER, App, query, visit
 from tests.support.http import given as present
 from tests.support.records import command
 from tests.survival import rounds
@@ -251,7 +250,7 @@ def test_a_providers_answers(site, app, user, configure):
             browser = site.browser(user)
             onward = browser.approve(app.authorize_url())
             if onward.startswith(provider.url):
-                back = httpx2.get(onward, trust_env=False).headers["Location"]
+                back = visit(onward).headers["Location"]
                 check(browser.get(f"{back}&{encoded({'iss': iss[:100]})}"))
 
         send()

@@ -7,11 +7,10 @@ import re
 import time
 import uuid
 
-import httpx2
 import jwt
 
 from tests.clients.keys import KEY, assertion
-from tests.support.http import CALLBACK, ISSUER, SCOPES, App, error, ok, query
+from tests.support.http import CALLBACK, ISSUER, SCOPES, App, error, ok, query, visit
 from tests.upgrade.deployment import PASSWORD
 
 DOCUMENT = "https://publisher.test/client.json"
@@ -22,7 +21,7 @@ REFUSED = (400, "invalid_grant")
 
 
 def back_from(at_provider, browser):
-    callback = httpx2.get(at_provider, trust_env=False, verify=False).headers["Location"]
+    callback = visit(at_provider).headers["Location"]
     return query(browser.get(callback))
 
 
@@ -247,9 +246,9 @@ class Holdings:
             browser = self.site.browser()
             return browser.approve(app.authorize_url(resource=MEMBERS)), browser
 
-        def arrive(visit):
+        def arrive(journey):
             self.provider.subject = subject
-            return ok(app.exchange(back_from(*visit)["code"]))
+            return ok(app.exchange(back_from(*journey)["code"]))
 
         first, on_its_way = arrive(set_out()), set_out()
         member = ok(self.site.call(first, "/members/echo"))

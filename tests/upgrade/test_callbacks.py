@@ -1,9 +1,8 @@
 """A provider's callback that reaches both versions makes one connection."""
 
-import httpx2
 import pytest
 
-from tests.support.http import ok, query
+from tests.support.http import ok, query, visit
 from tests.upgrade import test_upgrade as upgrade
 from tests.upgrade.holdings import User
 
@@ -20,7 +19,7 @@ def test_a_callback_that_reaches_both_versions(versions, provider):
     user, app = User(site, operator), site.app()
     for visits, (first, second) in enumerate([(old, new), (new, old)], 1):
         site.switch_to(second)
-        callback = httpx2.get(user.go_to_provider(app), trust_env=False).headers["Location"]
+        callback = visit(user.go_to_provider(app)).headers["Location"]
         site.switch_to(first)
         code = query(user.browser.get(callback))["code"]
         site.switch_to(second)

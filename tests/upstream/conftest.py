@@ -1,10 +1,9 @@
 from types import SimpleNamespace
 
-import httpx2
 import pytest
 
 from mcp_oauth.upstream import get_valid_token
-from tests.support.http import ok, query
+from tests.support.http import ok, query, visit
 from tests.support.records import family_of
 
 
@@ -17,7 +16,7 @@ def linked(transactional_db, use_provider, advance, app, user):
 def to_callback(browser, app):
     """Consent here and at the provider. Returns the URL that the provider sends the browser to."""
     at_provider = browser.approve(app.authorize_url())
-    return httpx2.get(at_provider, trust_env=False).headers["Location"]
+    return visit(at_provider).headers["Location"]
 
 
 def answer_to_client(app, user):

@@ -4,7 +4,6 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import httpx2
 import pytest
 
 from mcp_oauth.connections import revoke_connections
@@ -13,7 +12,7 @@ from mcp_oauth.storage.encryption import digest
 from tests.company.idp import Device, device_app
 from tests.consent import conftest as consent
 from tests.support.factories import UserFactory
-from tests.support.http import error, ok, query
+from tests.support.http import error, ok, query, visit
 from tests.support.records import command, database_dump, last_refusal
 from tests.support.servers import at_once
 from tests.upstream.conftest import to_callback, upstream_token
@@ -24,7 +23,7 @@ pytestmark = pytest.mark.usefixtures("use_provider")
 
 
 def from_provider(url):
-    return httpx2.get(url, trust_env=False).headers["Location"]
+    return visit(url).headers["Location"]
 
 
 def is_over(response):

@@ -43,7 +43,9 @@ def test_with_a_hook(site, app, provider, use_provider, vendor):
         def ask(method, **options):
             headers = {"Authorization": f"Bearer {access_token}", "Notion-Version": "2025-09-03"}
             url = f"{provider.url}/userinfo"
-            return httpx2.request(method, url, headers=headers, trust_env=False, **options).json()
+            return httpx2.request(
+                method, url, headers=headers, trust_env=False, verify=False, **options
+            ).json()
 
         subjects = {
             "Atlassian": lambda: ask("GET")["account_id"],

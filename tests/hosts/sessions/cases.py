@@ -1,6 +1,5 @@
 """Run by tests/ecosystem/test_hosts.py, under tests.hosts.sessions.settings."""
 
-import httpx2
 import pytest
 from django_otp.plugins.otp_static.models import StaticDevice
 
@@ -8,7 +7,7 @@ from mcp_oauth.models import AuditEvent, AuthorizationCode, Client, TokenFamily
 from tests.company.idp import Device, device_app
 from tests.console.conftest import ADMIN
 from tests.support.factories import staff
-from tests.support.http import ISSUER, query
+from tests.support.http import ISSUER, query, visit
 from tests.support.records import last_refusal
 
 
@@ -96,7 +95,7 @@ def test_the_impersonator_is_named_after_a_provider(site, user, superuser, confi
     browser = site.browser(superuser)
     IMPERSONATIONS["hijack"](browser, user.pk)
     away = by_consent(site, browser, user).headers["Location"]
-    browser.get(httpx2.get(away, trust_env=False).headers["Location"])
+    browser.get(visit(away).headers["Location"])
     assert superuser.username in AuditEvent.objects.get(kind="consent").detail
 
 
