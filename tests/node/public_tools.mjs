@@ -1,24 +1,12 @@
 import assert from "node:assert/strict";
 import { Client, StreamableHTTPClientTransport, UnauthorizedError } from "@modelcontextprotocol/client";
+import { inMemory } from "./auth_provider.mjs";
 import { loopbackRedirect } from "./visit.mjs";
 
 const [url, mode] = process.argv.slice(2);
 const redirect = await loopbackRedirect();
-const saved = {};
 let signIns = 0;
-const authProvider = {
-  redirectUrl: redirect.uri,
-  clientMetadata: { client_name: "TypeScript SDK", redirect_uris: [redirect.uri] },
-  clientInformation: () => saved.client,
-  saveClientInformation: (client) => void (saved.client = client),
-  tokens: () => saved.tokens,
-  saveTokens: (tokens) => void (saved.tokens = tokens),
-  codeVerifier: () => saved.verifier,
-  saveCodeVerifier: (verifier) => void (saved.verifier = verifier),
-  discoveryState: () => saved.discovery,
-  saveDiscoveryState: (discovery) => void (saved.discovery = discovery),
-  redirectToAuthorization: (to) => (signIns++, redirect.visit(to)),
-};
+const authProvider = inMemory({ uri: redirect.uri, visit: (to) => (signIns++, redirect.visit(to)) });
 const statuses = [];
 const noting = async (...request) => {
   const response = await fetch(...request);

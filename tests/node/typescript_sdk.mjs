@@ -1,22 +1,11 @@
 import assert from "node:assert/strict";
 import { Client, StreamableHTTPClientTransport, UnauthorizedError } from "@modelcontextprotocol/client";
+import { inMemory } from "./auth_provider.mjs";
 import { loopbackRedirect } from "./visit.mjs";
 
 const redirect = await loopbackRedirect();
 const saved = {};
-const authProvider = {
-  redirectUrl: redirect.uri,
-  clientMetadata: { client_name: "TypeScript SDK", redirect_uris: [redirect.uri] },
-  clientInformation: () => saved.client,
-  saveClientInformation: (client) => void (saved.client = client),
-  tokens: () => saved.tokens,
-  saveTokens: (tokens) => void (saved.tokens = tokens),
-  codeVerifier: () => saved.verifier,
-  saveCodeVerifier: (verifier) => void (saved.verifier = verifier),
-  discoveryState: () => saved.discovery,
-  saveDiscoveryState: (discovery) => void (saved.discovery = discovery),
-  redirectToAuthorization: redirect.visit,
-};
+const authProvider = inMemory(redirect, saved);
 const transport = () => new StreamableHTTPClientTransport(new URL(process.argv[2]), { authProvider });
 const newClient = () => new Client({ name: "test", version: "1" });
 
