@@ -55,7 +55,11 @@ def load_env_file(path: Path) -> None:
         if entry.error or (entry.key and (entry.value is None or not entry.key.isidentifier())):
             raise ImproperlyConfigured(f"{path}, line {entry.original.line}: write NAME=value.")
     for name, value in dotenv_values(stream=StringIO(text), interpolate=False).items():
-        os.environ.setdefault(name, value or "")
+        try:
+            os.environ.setdefault(name, value or "")
+        except UnicodeEncodeError:
+            message = f"{path}: this locale cannot hold the text of {name}. Set PYTHONUTF8=1."
+            raise ImproperlyConfigured(message) from None
 
 
 def mcp_oauth_settings() -> dict[str, Any]:

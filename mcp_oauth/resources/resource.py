@@ -39,7 +39,7 @@ class Resource:
     hide_tools: bool
     # The placeholder that ISSUER has too. Its value has to be fit for a host's label.
     customer_placeholder: str = ""
-    # A customer's resource is made from its pattern on each use, and never kept.
+    # A customer's resource is made from its pattern when it is asked for, and never stored.
     pattern: "Resource | None" = None
     params: Mapping[str, str] = field(default_factory=dict)
 

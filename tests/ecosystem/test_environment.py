@@ -1,6 +1,9 @@
 """How project/ reads .env files and MCP_OAUTH_* variables."""
 
 import os
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 from django.core.exceptions import ImproperlyConfigured
@@ -48,3 +51,19 @@ def test_as_editors_save_it(load, encoding, newline):
 def test_what_cannot_be_read_stops_the_site(load, content, expected):
     with pytest.raises(ImproperlyConfigured, match=expected):
         load(content)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Elsewhere the environment takes any text.")
+def test_text_that_the_locale_cannot_hold_is_named(tmp_path):
+    (tmp_path / ".env").write_bytes(LINES.encode())
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "ENV_FILE": str(tmp_path / ".env")}
+
+    site = subprocess.run(
+        [sys.executable, "-c", "import project.settings"],
+        cwd=Path(__file__).parents[2],
+        env=ascii_only,
+        capture_output=True,
+        check=False,
+    )
+
+    assert b"MCP_OAUTH_SCOPES. Set PYTHONUTF8=1." in site.stderr
