@@ -14,7 +14,7 @@ from mcp_oauth.resources.resource import Resource
 __all__ = ["Config", "Provider", "Resource", "TrustedIssuer", "get_config", "problems"]
 
 _Reading = tuple[Config, list[tuple[str, str]]]
-_readings: dict[str, _Reading] = {}
+_readings: dict[str, list[_Reading]] = {}
 
 
 def get_config() -> Config:
@@ -30,10 +30,12 @@ def problems() -> list[tuple[str, str]]:
 
 
 def _parsed() -> _Reading:
-    """Threads that parse side by side all get one result: a resource equals only its own."""
-    return _readings.get("MCP_OAUTH") or _readings.setdefault(
-        "MCP_OAUTH", parse(getattr(settings, "MCP_OAUTH", {}))
-    )
+    """Threads that parse side by side all get the first result: a resource equals only its own."""
+    # Taken before parsing, so that a reading which a change overtakes is dropped with its list.
+    made = _readings.setdefault("MCP_OAUTH", [])
+    if not made:
+        made.append(parse(getattr(settings, "MCP_OAUTH", {})))
+    return made[0]
 
 
 @receiver(setting_changed)

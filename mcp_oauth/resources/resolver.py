@@ -14,6 +14,8 @@ from mcp_oauth.resources.address import ANY, Address
 from mcp_oauth.resources.resource import Resource, with_any_label
 from mcp_oauth.strings import uris
 
+_LONGEST_REMEMBERED = 512
+
 
 @dataclass(frozen=True)
 class Resolver:
@@ -69,7 +71,8 @@ class Resolver:
 
     def serving(self, host: str, path: str) -> Resource | None:
         """The resource that a request is under. Never a pattern."""
-        return self._recently_served(host, path)
+        is_small = len(host) + len(path) <= _LONGEST_REMEMBERED  # Both are a stranger's text.
+        return (self._recently_served if is_small else self._serving)(host, path)
 
     @cached_property
     def _recently_served(self) -> Callable[[str, str], Resource | None]:

@@ -1,6 +1,9 @@
 """Resources on several hosts."""
 
+import gc
 import threading
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import pytest
@@ -75,3 +78,36 @@ def test_threads_that_read_the_settings_side_by_side_agree_on_the_audience(confi
     configure(RESOURCES=[f"{ISSUER}/mcp"])
     one, other = at_once(conf.get_config, conf.get_config)
     assert one.resources == other.resources == conf.get_config().resources
+
+
+def test_a_reading_that_a_change_of_settings_overtakes_is_not_kept(configure, monkeypatch):
+    parse, is_parsing, has_changed = conf.parse, threading.Event(), threading.Event()
+
+    def slowly(setting):
+        is_parsing.set()
+        assert has_changed.wait(10)
+        return parse(setting)
+
+    monkeypatch.setattr(conf, "parse", slowly)
+    configure(DYNAMIC_REGISTRATION=True)
+    with ThreadPoolExecutor() as pool:
+        pool.submit(conf.get_config)
+        assert is_parsing.wait(10)
+        configure(DYNAMIC_REGISTRATION=False)
+        has_changed.set()
+    assert not conf.get_config().dynamic_registration
+
+
+def test_a_strangers_long_host_is_not_kept(site, caplog):
+    caplog.set_level("CRITICAL", "mcp_oauth")
+    site.call("x", headers={"Host": "site.test:1"})
+    tracemalloc.start()
+    try:
+        for number in range(20):
+            answer = site.call("x", headers={"Host": f"site.test:{number:0250000}"})
+            assert answer.status_code in (400, 401, 421)
+        gc.collect()
+        kept, _peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert kept < 2_500_000
