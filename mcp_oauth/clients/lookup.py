@@ -24,7 +24,7 @@ def known_client(
 
     `at_hand` is a client that this request has read already. If it is the one, it saves a query.
     """
-    client = _enabled(client_id, at_hand)
+    client = _enabled(client_id, at_hand) or _restored(client_id, address)
     if client is None or (client.is_document and client.authorized_at is None):
         if may_be_new:
             return visiting_client(client_id, address)
@@ -43,10 +43,7 @@ def first_known(client_ids: list[str]) -> str:
 
 def visiting_client(client_id: str, address: str, user_id: object = None) -> Client:
     """For where a metadata document may be met for the first time."""
-    client = _enabled(client_id)
-    if client is None and not documents.is_document_url(client_id):
-        restore(client_id, address)
-        client = _enabled(client_id)
+    client = _enabled(client_id) or _restored(client_id, address)
     if client and not client.is_document:
         return client
     if not documents.is_document_url(client_id):
@@ -101,3 +98,7 @@ def _enabled(client_id: str, at_hand: Client | None = None) -> Client | None:
     if client and client.disabled:
         raise Refusal(Reason.CLIENT_DISABLED)
     return client
+
+
+def _restored(client_id: str, address: str) -> Client | None:
+    return _enabled(client_id) if restore(client_id, address) else None

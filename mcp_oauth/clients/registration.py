@@ -50,12 +50,14 @@ def register(raw: object, address: str) -> dict[str, Any]:
     return response
 
 
-def restore(client_id: str, address: str) -> None:
-    """Store a reaped registration again, if this is the id of one."""
-    if get_config().dynamic_registration and (client := sealed_ids.reaped_client(client_id)):
-        _count(address)
-        with suppress(IntegrityError):  # Another worker was quicker.
-            store_new(client, "registration_restored", address)
+def restore(client_id: str, address: str) -> bool:
+    """Store a reaped registration again. False unless this is the id of one."""
+    if not (get_config().dynamic_registration and (client := sealed_ids.reaped_client(client_id))):
+        return False
+    _count(address)
+    with suppress(IntegrityError):  # Another worker was quicker.
+        store_new(client, "registration_restored", address)
+    return True
 
 
 def _count(address: str) -> None:

@@ -56,6 +56,7 @@ def test_what_does_not_come_back(site, app, user, configure, months_later, obsta
     if obstacle == "altered":
         app = App(site, app.client_id[:12] + app.client_id[13:])
     assert app.visit(user).status_code in (400, 429)
+    assert app.revoke("any").status_code in (401, 429)
     assert not Client.objects.filter(client_id=app.client_id).exists()
 
 
@@ -82,6 +83,16 @@ def test_an_operators_change_is_not_reaped_away(site, user, months_later):
     operator.rotate_secret(Client.objects.get())
     months_later()
     assert error(app.exchange(app.code(user))) == (401, "invalid_client")
+
+
+def test_nor_one_to_a_registration_that_does_not_fit(site, months_later):
+    site.app(redirect_uris=[f"{CALLBACK}/{secrets.token_hex(200)}"])
+    client, stored = Client.objects.get(), Client.objects.get()
+    client.allowed_scopes = ["read"]
+    operator.save(client, stored)
+    months_later()
+    months_later()
+    assert Client.objects.get().allowed_scopes == ["read"]
 
 
 def test_an_operators_limit_on_a_document_is_not_reaped_away(site, user, fetcher, advance):
