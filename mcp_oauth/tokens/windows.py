@@ -22,11 +22,9 @@ def is_from_last_rotation(family: TokenFamily, address: str) -> bool:
 
 def forget_unless_from(family: TokenFamily, generation: int, address: str) -> None:
     """Once two addresses have been given a generation, either could be a thief's."""
-    if family.rotated_from or (family.client and family.client.allows_for_windows):
-        marked = TokenFamily.objects.filter(pk=family.pk)
-        marked.exclude(rotated_from__in=marks_of(family, generation, address)).update(
-            rotated_from=None
-        )
+    # Under any policy, since a worker with another may have left a mark after `family` was read.
+    marked = TokenFamily.objects.filter(pk=family.pk, rotated_from__isnull=False)
+    marked.exclude(rotated_from__in=marks_of(family, generation, address)).update(rotated_from=None)
 
 
 def is_registered_anew(client: Client, owner: Client) -> bool:

@@ -1,9 +1,10 @@
 """REFRESH_REUSE = "same-address": a window that slept is not taken for a thief."""
 
 import pytest
-from django.db import OperationalError, connection
+from django.db import OperationalError, connection, transaction
 
 from mcp_oauth.models import AuditEvent, Client, TokenFamily
+from mcp_oauth.tokens import minting
 from tests.company.idp import Device, device_app
 from tests.support.http import CALLBACK, App, Site, error, ok
 from tests.support.records import command, database_dump, last_refusal
@@ -158,9 +159,20 @@ def test_an_app_that_registers_anew_keeps_its_tokens(site, app, tokens, configur
     assert error(site.app(**anew).refresh(tokens)) == INVALID_GRANT
 
 
-def test_an_app_that_registered_anew_outlives_the_reaper(site, tokens, advance):
+@pytest.mark.parametrize("step", ["refresh", "revoke"])
+def test_an_app_that_registered_anew_and_rested_comes_back(site, tokens, advance, step):
+    anew = site.app(redirect_uris=[LOOPBACK.replace("4000", "5000")])
+    advance(days=8)
+    command("reap_tokens")
+    assert not Client.objects.filter(client_id=anew.client_id).exists()
+    ok(anew.refresh(tokens) if step == "refresh" else anew.revoke(tokens["refresh_token"]))
+    assert bool(TokenFamily.objects.get().revoked_at) == (step == "revoke")
+
+
+def test_an_app_that_registered_anew_outlives_the_reaper(site, tokens, advance, configure):
     anew = site.app(redirect_uris=[LOOPBACK.replace("4000", "5000")])
     tokens = ok(anew.refresh(tokens))
+    configure(DYNAMIC_REGISTRATION=False)  # So it could not come back from its id.
     advance(days=8)
     command("reap_tokens")
     tokens = ok(anew.refresh(tokens))
@@ -168,9 +180,16 @@ def test_an_app_that_registered_anew_outlives_the_reaper(site, tokens, advance):
     assert not site.accepts(tokens)
 
 
+def in_one_transaction(get_response):
+    return transaction.atomic()(get_response)
+
+
 @pytest.mark.parametrize("mishap", ["reaped", "outage"])
-def test_an_app_that_registered_anew_gets_its_answer_whatever_follows(site, tokens, mishap):
-    anew = site.app(redirect_uris=[LOOPBACK.replace("4000", "5000")])
+def test_an_app_that_registered_anew_gets_its_answer_whatever_follows(
+    site, tokens, settings, mishap
+):
+    settings.MIDDLEWARE = [f"{__name__}.in_one_transaction", *settings.MIDDLEWARE]
+    anew = Site().app(redirect_uris=[LOOPBACK.replace("4000", "5000")])
     met = []
 
     def at_the_mark(execute, sql, *rest):
@@ -183,7 +202,8 @@ def test_an_app_that_registered_anew_gets_its_answer_whatever_follows(site, toke
 
     with connection.execute_wrapper(at_the_mark):
         answer = anew.refresh(tokens)
-    assert (answer.status_code, len(met)) == (200, 1)
+    assert len(met) == 1
+    assert site.accepts(ok(answer))
 
 
 def test_an_answer_under_another_policy_ends_the_address_rule(
@@ -196,6 +216,28 @@ def test_an_answer_under_another_policy_ends_the_address_rule(
     configure(REFRESH_REUSE="same-address")
     advance(minutes=2)
     assert thief.refresh(tokens).status_code == 400
+
+
+@pytest.mark.django_db(transaction=True)
+def test_it_ends_a_mark_left_after_it_read_the_connection(
+    site, app, tokens, advance, configure, monkeypatch
+):
+    thief, sign = moved(app, ELSEWHERE), minting.access_token
+    configure(REFRESH_REUSE="forgiving")
+    stolen = ok(thief.refresh(tokens))
+
+    def while_a_restarted_worker_rotates(*args):
+        monkeypatch.setattr(minting, "access_token", sign)
+        configure(REFRESH_REUSE="same-address")
+        ok(thief.refresh(stolen))
+        configure(REFRESH_REUSE="forgiving")
+        return sign(*args)
+
+    monkeypatch.setattr(minting, "access_token", while_a_restarted_worker_rotates)
+    assert site.accepts(ok(app.refresh(tokens)))
+    configure(REFRESH_REUSE="same-address")
+    advance(minutes=2)
+    assert thief.refresh(stolen).status_code == 400
 
 
 def test_local_nat64_is_not_one_address(app, tokens, sleep_on):

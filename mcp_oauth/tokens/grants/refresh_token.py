@@ -94,7 +94,8 @@ def redeem_refresh_token(
 
 def _keep_from_reaper(registered_anew: Client) -> None:
     """It never fails, since the old token is spent and the answer has to go out."""
-    with suppress(Refusal, db.Error):
+    # With a savepoint, or a failure would undo the rotation in a host's own transaction.
+    with suppress(Refusal, db.Error), atomic():
         mark_authorized(registered_anew)
 
 
