@@ -51,7 +51,8 @@ def check_deployment(config: conf.Config) -> list[CheckMessage]:
         found.append(
             Warning(
                 "The login page cuts a popup off from the client that opened it.",
-                hint="Put mcp_oauth.views.allow_popup round the login view.",
+                hint="Put mcp_oauth.views.allow_popup round the login view. If the view comes "
+                "from an include(), repeat its route above that.",
                 id="mcp_oauth.W028",
             )
         )

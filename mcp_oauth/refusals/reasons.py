@@ -487,7 +487,7 @@ class Reason(Enum):
     )
     UPSTREAM_NO_SESSION = (
         "session_not_found",
-        "There is no session at the provider, or it was idle for too long.",
+        "The session at the provider was idle for too long, or the connection predates UPSTREAM.",
         "The user has to connect again. If it happens too soon, raise UPSTREAM_IDLE_SECONDS.",
     )
     UPSTREAM_NO_REFRESH_TOKEN = (
