@@ -18,6 +18,7 @@ from mcp_oauth.conf import get_config
 from mcp_oauth.keys import public_keys
 from mcp_oauth.models import Client, atomic
 from mcp_oauth.models.base import primary_users
+from mcp_oauth.models.client import SEAL
 from mcp_oauth.models.family import API_KEY_PREFIX, SITE_TOKEN_ID
 from mcp_oauth.storage import audit
 from mcp_oauth.strings import uris
@@ -74,8 +75,8 @@ def rotate_secret(client: Client) -> str:
 def _change(client: Client, reason: str, columns: set[str]) -> None:
     with atomic():
         client.save(update_fields={*columns, "client_type", "authorization_grant_type", "updated"})
-        # Or it would be reaped, and might come back from its id as it was before this change.
-        unused = Client.objects.filter(pk=client.pk, authorized_at=None)
+        # Or it would be reaped, and come back from its id as it was before this change.
+        unused = Client.objects.filter(pk=client.pk, authorized_at=None, client_id__contains=SEAL)
         unused.filter(registration_source=Client.RegistrationSource.DCR).update(
             authorized_at=timezone.now()
         )

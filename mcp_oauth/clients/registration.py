@@ -55,8 +55,10 @@ def restore(client_id: str, address: str) -> bool:
     if not (get_config().dynamic_registration and (client := sealed_ids.reaped_client(client_id))):
         return False
     _count(address)
-    with suppress(IntegrityError):  # Another worker was quicker.
+    with suppress(IntegrityError), atomic():  # Another worker was quicker.
         store_new(client, "registration_restored", address)
+        if sealed_ids.was_deleted(client_id):  # Since we looked, after another had restored it.
+            raise Refusal(Reason.UNKNOWN_CLIENT)
     return True
 
 

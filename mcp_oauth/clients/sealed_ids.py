@@ -49,8 +49,7 @@ def reaped_client(client_id: str) -> Client | None:
     except (signing.BadSignature, UnicodeError):
         return None
     age = timezone.now().date() - date.fromordinal(day)
-    deletions = Revocation.objects.filter(user=None, client_id=client_id, reason=CLIENT_DELETED)
-    if age < UNUSED_LIFETIME or deletions.exists():
+    if age < UNUSED_LIFETIME or was_deleted(client_id):
         return None
     return Client(
         client_id=client_id,
@@ -61,6 +60,10 @@ def reaped_client(client_id: str) -> Client | None:
         redirect_uris=uris,
         client_secret=digest and DIGEST_PREFIX + urlsafe_base64_decode(digest).hex(),
     )
+
+
+def was_deleted(client_id: str) -> bool:
+    return Revocation.objects.filter(user=None, client_id=client_id, reason=CLIENT_DELETED).exists()
 
 
 def _signer() -> signing.Signer:

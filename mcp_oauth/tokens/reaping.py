@@ -34,7 +34,7 @@ from mcp_oauth.tokens.earlier_releases import REVOKED_WITHOUT_RECORD
 
 # Of unused registrations whose ids do not hold them, so many are kept for so long.
 MOST_UNSEALED, UNSEALED_LIFETIME = 10_000, timedelta(days=365)
-# A client that came back from its document would have lost what an operator set here.
+# A client that was reaped would lose what an operator set here.
 _AS_IT_CAME = Q(
     allowed_resources=[],
     allowed_scopes=[],
@@ -87,7 +87,7 @@ def _unused_clients(now: datetime) -> QuerySet[Client]:
     """A document is fetched again, and most registrations come back from their own ids."""
     is_registered = Q(registration_source=Client.RegistrationSource.DCR)
     unused = Client.objects.filter(
-        is_registered | _AS_IT_CAME,
+        _AS_IT_CAME,
         authorized_at=None,
         created__lte=now - UNUSED_LIFETIME,
         disabled=False,

@@ -4,10 +4,11 @@ import secrets
 
 import pytest
 
-from mcp_oauth.clients import operator
+from mcp_oauth.clients import operator, registration
 from mcp_oauth.conf.types import DEVICE_CODE
 from mcp_oauth.models import Client
 from mcp_oauth.tokens import reaping
+from tests.clients.keys import KEY, assertion
 from tests.clients.test_documents import document_app
 from tests.company.idp import Device, device_app
 from tests.support.http import CALLBACK, App, error
@@ -60,6 +61,20 @@ def test_what_does_not_come_back(site, app, user, configure, months_later, obsta
     assert not Client.objects.filter(client_id=app.client_id).exists()
 
 
+def test_a_deletion_while_it_comes_back_holds(app, months_later, monkeypatch):
+    months_later()
+    count = registration._count
+
+    def meanwhile(address):
+        monkeypatch.setattr(registration, "_count", count)
+        assert registration.restore(app.client_id, address)  # As a second request would.
+        command("mcp_clients", "remove", app.client_id)
+
+    monkeypatch.setattr(registration, "_count", meanwhile)
+    assert error(app.revoke("any")) == (401, "invalid_client")
+    assert not Client.objects.exists()
+
+
 def test_those_that_do_not_fit_are_kept_within_bounds(site, user, months_later, monkeypatch):
     monkeypatch.setattr(reaping, "MOST_UNSEALED", 2)
     apps = [site.app(redirect_uris=[f"{CALLBACK}/{secrets.token_hex(200)}"]) for _ in range(3)]
@@ -85,14 +100,16 @@ def test_an_operators_change_is_not_reaped_away(site, user, months_later):
     assert error(app.exchange(app.code(user))) == (401, "invalid_client")
 
 
-def test_nor_one_to_a_registration_that_does_not_fit(site, months_later):
-    site.app(redirect_uris=[f"{CALLBACK}/{secrets.token_hex(200)}"])
+def test_a_limit_keeps_a_registration_with_keys_and_vouches_for_nothing(site, months_later):
+    app = site.app(token_endpoint_auth_method="private_key_jwt", jwks=KEY.jwks)
     client, stored = Client.objects.get(), Client.objects.get()
     client.allowed_scopes = ["read"]
     operator.save(client, stored)
     months_later()
     months_later()
     assert Client.objects.get().allowed_scopes == ["read"]
+    statuses = [app.revoke("any", **assertion(app)).status_code for _ in range(21)]
+    assert statuses == [200] * 20 + [429]
 
 
 def test_an_operators_limit_on_a_document_is_not_reaped_away(site, user, fetcher, advance):
