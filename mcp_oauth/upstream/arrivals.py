@@ -17,7 +17,7 @@ from django.db.models import QuerySet
 from django.utils import timezone
 
 from mcp_oauth.host import runtime
-from mcp_oauth.models import UpstreamLogin
+from mcp_oauth.models import UpstreamLogin, atomic
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage.encryption import cipher, digest
@@ -47,7 +47,8 @@ class Arrival:
 
     def note(self, outcome: Outcome) -> None:
         sealed = _sealed(self.remembered | {"outcome": asdict(outcome)})
-        with suppress(db.Error):  # This arrival can be answered all the same.
+        # This arrival can be answered all the same, if a host's transaction is left unbroken.
+        with suppress(db.Error), atomic():
             _at(self.key).update(encrypted_request=sealed, expires=timezone.now() + LIFETIME)
 
     def forget(self) -> None:

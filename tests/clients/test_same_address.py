@@ -1,12 +1,13 @@
 """REFRESH_REUSE = "same-address": a window that slept is not taken for a thief."""
 
 import pytest
-from django.db import OperationalError, connection, transaction
+from django.db import OperationalError, connection
 
 from mcp_oauth.models import AuditEvent, Client, TokenFamily
 from mcp_oauth.tokens import minting
 from tests.company.idp import Device, device_app
 from tests.support.http import CALLBACK, App, Site, error, ok
+from tests.support.middleware import IN_ONE_TRANSACTION
 from tests.support.records import command, database_dump, last_refusal
 
 HOME, ELSEWHERE, PROXY = "192.0.2.7", "198.51.100.9", "10.0.0.1"
@@ -180,15 +181,11 @@ def test_an_app_that_registered_anew_outlives_the_reaper(site, tokens, advance, 
     assert not site.accepts(tokens)
 
 
-def in_one_transaction(get_response):
-    return transaction.atomic()(get_response)
-
-
 @pytest.mark.parametrize("mishap", ["reaped", "outage"])
 def test_an_app_that_registered_anew_gets_its_answer_whatever_follows(
     site, tokens, settings, mishap
 ):
-    settings.MIDDLEWARE = [f"{__name__}.in_one_transaction", *settings.MIDDLEWARE]
+    settings.MIDDLEWARE = [IN_ONE_TRANSACTION, *settings.MIDDLEWARE]
     anew = Site().app(redirect_uris=[LOOPBACK.replace("4000", "5000")])
     met = []
 

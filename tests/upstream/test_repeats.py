@@ -5,6 +5,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from django.db import OperationalError, connection
 
 from mcp_oauth.connections import revoke_connections
 from mcp_oauth.models import AuthorizationCode, TokenFamily, UpstreamLogin, UpstreamSession
@@ -13,6 +14,7 @@ from tests.company.idp import Device, device_app
 from tests.consent import conftest as consent
 from tests.support.factories import UserFactory
 from tests.support.http import error, ok, query, visit
+from tests.support.middleware import IN_ONE_TRANSACTION
 from tests.support.records import command, database_dump, last_refusal
 from tests.support.servers import at_once
 from tests.upstream.conftest import to_callback, upstream_token
@@ -53,6 +55,24 @@ def test_either_answer_signs_in_once(front, site, app, provider):
     assert upstream_token(site, tokens) == "upstream-access-1"
     assert len(provider.exchanges) == UpstreamSession.objects.count() == 1
     assert TokenFamily.objects.count() == 1
+
+
+def test_an_outcome_that_cannot_be_noted_still_signs_in(site, user, app, settings):
+    settings.MIDDLEWARE = [IN_ONE_TRANSACTION, *settings.MIDDLEWARE]
+    callback = to_callback(browser := site.browser(user), app)
+    failed = []
+
+    def once_there_is_a_code(execute, sql, *rest):
+        is_note = sql.startswith("UPDATE") and "encrypted_request" in sql
+        if is_note and AuthorizationCode.objects.exists():
+            failed.append(sql)
+            raise OperationalError("lock timeout")
+        return execute(sql, *rest)
+
+    with connection.execute_wrapper(once_there_is_a_code):
+        answer = query(browser.get(callback))
+    assert len(failed) == 1
+    assert site.accepts(ok(app.exchange(answer["code"])))
 
 
 def test_a_double_click_at_the_provider_brings_two_codes(browser, callback, provider):
