@@ -487,8 +487,9 @@ class Reason(Enum):
     )
     UPSTREAM_NO_SESSION = (
         "session_not_found",
-        "The session at the provider was idle for too long, or the connection predates UPSTREAM.",
-        "The user has to connect again. If it happens too soon, raise UPSTREAM_IDLE_SECONDS.",
+        "There is no session at the provider, or it was idle for too long.",
+        "The user has to connect again, as after UPSTREAM is added to a resource. If it happens "
+        "too soon, raise UPSTREAM_IDLE_SECONDS.",
     )
     UPSTREAM_NO_REFRESH_TOKEN = (
         "no_refresh_token",

@@ -3,6 +3,8 @@
 import re
 from importlib import import_module
 
+import pytest
+
 from mcp_oauth.conf import parsing
 from mcp_oauth.conf.reader import Reader
 from mcp_oauth.refusals.reasons import Reason
@@ -45,3 +47,20 @@ def test_links_lead_somewhere():
 def test_every_reason_is_listed_with_its_remedy():
     rows = re.findall(r"^\| `.*", (DOCS / "reasons.md").read_text(), re.M)
     assert rows == [f"| `{r.code}` | `{r.error}` | {r.summary} | {r.advice} |" for r in Reason]
+
+
+def hook(*args, **kwargs):
+    """Stands for the functions that a page has its reader write."""
+
+
+@pytest.mark.parametrize("page", ["calls", "company", "upstream"])
+def test_settings_can_be_pasted_on_the_quick_start(page):
+    blocks = re.findall(r"```python\n(MCP_OAUTH.*?)```", (DOCS / f"{page}.md").read_text(), re.S)
+    assert blocks
+    for block in blocks:
+        setting = {"ISSUER": "http://127.0.0.1:8000"}
+        runnable = re.sub(r"(accounts\.sso|mysite\.policy)\.\w+", f"{__name__}.hook", block)
+        exec(runnable, {"MCP_OAUTH": setting})
+        config, problems = parsing.parse(setting)
+        assert problems == []
+        assert config.resource("http://127.0.0.1:8000/mcp")
