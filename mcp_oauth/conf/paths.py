@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cache
 
 from django.conf import settings
 from django.urls import (
@@ -22,6 +23,15 @@ from django.utils.encoding import escape_uri_path
 
 # The includes that lead to a route, from the outermost.
 _Includes = tuple[URLResolver, ...]
+
+
+@dataclass(frozen=True)
+class _Placed:
+    """One of our routes, with resolvers that reverse it and the prefix that it is under."""
+
+    route: URLPattern
+    whole: URLResolver
+    prefix: URLResolver
 
 
 def path_of(name: str) -> str:
@@ -69,11 +79,10 @@ def _may_answer(view: object) -> bool:
 
 def prefixes_of(pattern: RegexPattern) -> Iterator[str]:
     """Each path, from the root of the present URLconf, under which this pattern is included."""
-    for includes, route in _our_routes(get_resolver(get_urlconf())):
-        if route.pattern is pattern:
-            start = URLPattern(RoutePattern(""), route.callback)
+    for each in _our_routes(get_resolver(get_urlconf())):
+        if each.route.pattern is pattern:
             with suppress(NoReverseMatch):  # The prefix has an argument.
-                yield "/" + _alone(includes, start).reverse(route.callback)
+                yield "/" + each.prefix.reverse(each.route.callback)
 
 
 def _match(path: str, urlconf: str | None) -> ResolverMatch | None:
@@ -86,10 +95,10 @@ def _match(path: str, urlconf: str | None) -> ResolverMatch | None:
 def _reverse(name: str, urlconf: str) -> str:
     with suppress(NoReverseMatch):
         return reverse(f"mcp_oauth:{name}", urlconf)
-    for includes, route in _our_routes(get_resolver(urlconf)):
-        if route.name == name:
+    for each in _our_routes(get_resolver(urlconf)):
+        if each.route.name == name:
             with suppress(NoReverseMatch):
-                return escape_uri_path(get_script_prefix()) + _alone(includes, route).reverse(name)
+                return escape_uri_path(get_script_prefix()) + each.whole.reverse(name)
     raise NoReverseMatch(name)
 
 
@@ -101,16 +110,16 @@ def _alone(includes: _Includes, route: URLPattern) -> URLResolver:
     return URLResolver(RoutePattern(""), [inner])
 
 
-@lru_cache(maxsize=32)
-def _our_routes(root: URLResolver) -> list[tuple[_Includes, URLPattern]]:
+@cache
+def _our_routes(root: URLResolver) -> list[_Placed]:
+    """Made once, as Django's are: each resolver leaves a context variable behind for good."""
     return list(_walk(root.url_patterns, ()))
 
 
-def _walk(
-    patterns: Iterable[URLPattern | URLResolver], includes: _Includes
-) -> Iterator[tuple[_Includes, URLPattern]]:
+def _walk(patterns: Iterable[URLPattern | URLResolver], includes: _Includes) -> Iterator[_Placed]:
     for each in patterns:
         if isinstance(each, URLResolver):
             yield from _walk(each.url_patterns, (*includes, each))
         elif is_ours(each.callback):
-            yield includes, each
+            start = URLPattern(RoutePattern(""), each.callback)
+            yield _Placed(each, _alone(includes, each), _alone(includes, start))

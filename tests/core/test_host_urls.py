@@ -1,5 +1,7 @@
 """Our routes in a host that has namespaces, URLconfs and documents of its own."""
 
+from contextvars import copy_context
+
 import jwt
 import pytest
 from django.http import HttpResponse, JsonResponse
@@ -42,6 +44,21 @@ def test_any_namespace(site, settings, user, inclusion):
     assert messages() == ""
     assert ok(site.http.get(SERVER))["token_endpoint"] == f"{ISSUER}/oauth/token"
     assert site.accepts(site.app().connect(user))
+
+
+@pytest.mark.parametrize("inclusion", [OURS, INCLUSIONS["plugin"]], ids=["plain", "plugin"])
+def test_requests_leave_nothing_in_the_workers_thread(site, settings, user, with_openid, inclusion):
+    settings.ROOT_URLCONF = urlconf(inclusion, *THE_REST)
+
+    def variables_after_a_visit():
+        for address in (SERVER, JWKS, OPENID):
+            ok(site.http.get(address))
+        assert not site.accepts("unknown")
+        app = site.app()
+        assert site.accepts(ok(app.refresh(app.connect(user))))
+        return len(copy_context())
+
+    assert variables_after_a_visit() == variables_after_a_visit()
 
 
 def test_a_namespace_under_both_kinds_of_prefix(site, settings):
