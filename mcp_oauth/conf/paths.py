@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from weakref import WeakKeyDictionary
 
 from django.conf import settings
 from django.urls import (
@@ -32,6 +32,11 @@ class _Placed:
     route: URLPattern
     whole: URLResolver
     prefix: URLResolver
+
+
+# Made once, since each resolver that is used leaves a context variable in its thread for good.
+# They go when Django drops its own, which some hosts have it do at each request.
+_placed: WeakKeyDictionary[URLResolver, list[_Placed]] = WeakKeyDictionary()
 
 
 def path_of(name: str) -> str:
@@ -110,10 +115,10 @@ def _alone(includes: _Includes, route: URLPattern) -> URLResolver:
     return URLResolver(RoutePattern(""), [inner])
 
 
-@cache
 def _our_routes(root: URLResolver) -> list[_Placed]:
-    """Made once, as Django's are: each resolver leaves a context variable behind for good."""
-    return list(_walk(root.url_patterns, ()))
+    if root not in _placed:
+        _placed[root] = list(_walk(root.url_patterns, ()))
+    return _placed[root]
 
 
 def _walk(patterns: Iterable[URLPattern | URLResolver], includes: _Includes) -> Iterator[_Placed]:

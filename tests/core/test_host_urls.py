@@ -1,11 +1,13 @@
 """Our routes in a host that has namespaces, URLconfs and documents of its own."""
 
+import gc
+import weakref
 from contextvars import copy_context
 
 import jwt
 import pytest
 from django.http import HttpResponse, JsonResponse
-from django.urls import include, path, re_path, reverse
+from django.urls import clear_url_caches, get_resolver, include, path, re_path, reverse
 
 from mcp_oauth import urls
 from mcp_oauth.conf import get_config
@@ -59,6 +61,14 @@ def test_requests_leave_nothing_in_the_workers_thread(site, settings, user, with
         return len(copy_context())
 
     assert variables_after_a_visit() == variables_after_a_visit()
+
+
+def test_a_resolver_that_django_drops_is_not_kept(site):
+    ok(site.http.get(JWKS))
+    resolver = weakref.ref(get_resolver())
+    clear_url_caches()  # As django-tenants' subfolder middleware does at each request.
+    gc.collect()
+    assert resolver() is None
 
 
 def test_a_namespace_under_both_kinds_of_prefix(site, settings):
