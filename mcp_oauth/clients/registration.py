@@ -11,6 +11,7 @@ from mcp_oauth.clients.metadata import client_fields
 from mcp_oauth.conf import get_config
 from mcp_oauth.conf.types import DEVICE_CODE, JWT_BEARER
 from mcp_oauth.models import AuthorizationCode, Client, Token, atomic
+from mcp_oauth.models.client import SEAL
 from mcp_oauth.refusals.errors import Refusal
 from mcp_oauth.refusals.reasons import Reason
 from mcp_oauth.storage import audit
@@ -30,7 +31,8 @@ def register(raw: object, address: str) -> dict[str, Any]:
     _refuse_our_secrets(fields)
     client = Client(registration_source=Client.RegistrationSource.DCR, **fields)
     secret = client.generate_secret() if client.uses_secret else None
-    client.client_id = sealed_ids.id_for(client) or client.client_id
+    # The host may choose the toolkit's generator, whose ids must not pass for sealed ones.
+    client.client_id = sealed_ids.id_for(client) or client.client_id.replace(SEAL, "-")
     store_new(client, "self_registered", address)
     described = {
         **client.metadata,

@@ -6,8 +6,8 @@ from django.db import OperationalError, connection
 from mcp_oauth.models import AuditEvent, Client, TokenFamily
 from mcp_oauth.tokens import minting
 from tests.company.idp import Device, device_app
+from tests.support.hosting import IN_ONE_TRANSACTION
 from tests.support.http import CALLBACK, App, Site, error, ok
-from tests.support.middleware import IN_ONE_TRANSACTION
 from tests.support.records import command, database_dump, last_refusal
 
 HOME, ELSEWHERE, PROXY = "192.0.2.7", "198.51.100.9", "10.0.0.1"

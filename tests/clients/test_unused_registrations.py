@@ -11,7 +11,7 @@ from mcp_oauth.tokens import reaping
 from tests.clients.keys import KEY, assertion
 from tests.clients.test_documents import document_app
 from tests.company.idp import Device, device_app
-from tests.support.http import CALLBACK, App, error
+from tests.support.http import CALLBACK, App, error, ok
 from tests.support.records import command, database_dump
 
 
@@ -128,3 +128,15 @@ def test_an_untouched_document_is_reaped(site, user, fetcher, months_later):
     assert Client.objects.exists()
     months_later()
     assert not Client.objects.exists()
+
+
+class DottedIds:
+    def hash(self):
+        return f"{secrets.token_hex(8)}.apps.example"
+
+
+def test_a_hosts_generated_id_does_not_pass_for_sealed(site, settings, months_later):
+    settings.OAUTH2_PROVIDER = {"CLIENT_ID_GENERATOR_CLASS": f"{__name__}.DottedIds"}
+    app = site.app(token_endpoint_auth_method="private_key_jwt", jwks=KEY.jwks)
+    months_later()
+    ok(app.revoke("any", **assertion(app)))

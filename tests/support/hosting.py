@@ -3,8 +3,10 @@
 from types import ModuleType
 
 from django.conf import settings
+from django.db import transaction
 
 REROUTING = f"{__name__}.Rerouting"
+IN_ONE_TRANSACTION = f"{__name__}.in_one_transaction"
 MERGING_POLICY = f"{__name__}.merging_policy"
 
 
@@ -39,3 +41,8 @@ def merging_policy(get_response):
         return response
 
     return middleware
+
+
+def in_one_transaction(get_response):
+    """Unlike ATOMIC_REQUESTS, our views cannot opt out of it."""
+    return transaction.atomic()(get_response)

@@ -13,8 +13,8 @@ from mcp_oauth.storage.encryption import digest
 from tests.company.idp import Device, device_app
 from tests.consent import conftest as consent
 from tests.support.factories import UserFactory
+from tests.support.hosting import IN_ONE_TRANSACTION
 from tests.support.http import error, ok, query, visit
-from tests.support.middleware import IN_ONE_TRANSACTION
 from tests.support.records import command, database_dump, last_refusal
 from tests.support.servers import at_once
 from tests.upstream.conftest import to_callback, upstream_token
