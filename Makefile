@@ -39,8 +39,9 @@ install-clients: .venv/dev.stamp .venv-client-fastmcp/.stamp .venv-client-sdk/.s
   tests/node/node_modules/.stamp tests/real_clients/node/node_modules/.stamp
 
 # Needs Chromium and a package index. The django-tenants tests need PostgreSQL in DATABASE_URL.
+# A file stays on one worker, since pretix's tests reinstall the package in their one environment.
 test-hosts: install-hosts
-	$(BIN)/pytest -n 2 -m hosts $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile -m hosts $(ARGS)
 
 install-hosts: .venv/dev.stamp .venv-pretix/.stamp
 
